@@ -1,0 +1,35 @@
+//! Modular arithmetic, the matrix product kernel and small linear algebra.
+
+mod kernel;
+mod mat;
+mod modulus;
+
+pub(crate) use kernel::{Cancelled, all_below, combine, multiply, multiply_cancellable};
+pub(crate) use mat::{Mat, Shape, View};
+pub(crate) use modulus::Modulus;
+
+/// A finite field, as the prover and the decoder's linear algebra see it.
+pub(crate) trait Field: Clone {
+    /// An element, in canonical form.
+    type Element: Copy + Eq + std::hash::Hash + std::fmt::Debug;
+
+    fn zero(&self) -> Self::Element;
+    fn one(&self) -> Self::Element;
+    fn add(&self, a: Self::Element, b: Self::Element) -> Self::Element;
+    fn sub(&self, a: Self::Element, b: Self::Element) -> Self::Element;
+    fn mul(&self, a: Self::Element, b: Self::Element) -> Self::Element;
+    /// The inverse of a non-zero element.
+    fn inv(&self, a: Self::Element) -> Self::Element;
+
+    fn pow(&self, mut base: Self::Element, mut exponent: u64) -> Self::Element {
+        let mut power = self.one();
+        while exponent > 0 {
+            if exponent & 1 == 1 {
+                power = self.mul(power, base);
+            }
+            base = self.mul(base, base);
+            exponent >>= 1;
+        }
+        power
+    }
+}

@@ -1,0 +1,4 @@
+//! Secure distributed matrix multiplication.
+
+mod field;
+mod matrix;

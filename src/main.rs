@@ -1,0 +1,3 @@
+//! The `sdmm` command.
+
+fn main() {}
