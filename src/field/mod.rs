@@ -3,10 +3,12 @@
 mod kernel;
 mod mat;
 mod modulus;
+mod uniform;
 
 pub(crate) use kernel::{Cancelled, all_below, combine, multiply, multiply_cancellable};
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;
+pub(crate) use uniform::fill_uniform;
 
 /// A finite field, as the prover and the decoder's linear algebra see it.
 pub(crate) trait Field: Clone {
