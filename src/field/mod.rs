@@ -1,10 +1,12 @@
 //! Modular arithmetic, the matrix product kernel and small linear algebra.
 
+mod extension;
 mod kernel;
 mod mat;
 mod modulus;
 mod uniform;
 
+pub(crate) use extension::{Extension, ExtensionError};
 pub(crate) use kernel::{Cancelled, all_below, combine, multiply, multiply_cancellable};
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;
