@@ -7,7 +7,9 @@ mod modulus;
 mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
-pub(crate) use kernel::{Cancelled, all_below, combine, multiply, multiply_cancellable};
+pub(crate) use kernel::{
+    Cancelled, all_below, combine, instruction_set, multiply, multiply_cancellable, workspace_bytes,
+};
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;
 pub(crate) use uniform::fill_uniform;

@@ -24,6 +24,18 @@ impl Modulus {
         self.p
     }
 
+    /// The high and low words of ⌊(2^64 − 1) / p⌋.
+    #[inline]
+    pub(super) fn reciprocal_words(self) -> (u32, u32) {
+        ((self.reciprocal >> 32) as u32, self.reciprocal as u32)
+    }
+
+    /// The number from 1 to p that is congruent to 2^32.
+    #[inline]
+    pub(super) fn word_residue(self) -> u32 {
+        (self.reciprocal_words().0 * self.p).wrapping_neg()
+    }
+
     #[inline]
     pub(crate) fn reduce(self, x: u64) -> u32 {
         // The quotient is short by at most one, so the remainder is below 2p.

@@ -1,8 +1,27 @@
 //! The matrix product modulo p.
+//!
+//! `blocking` cuts a large product into independent block products, `packing` lays each one out for
+//! `winograd`, and the leaves of that recursion go to a microkernel (`avx2` or `portable`, chosen by
+//! `cpu`). A product with a short side would spend its time packing, so `thin` reads it in place.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+#[cfg(target_arch = "x86_64")]
+mod avx2;
+mod blocking;
+mod bounds;
+mod cpu;
+mod elementwise;
+mod packing;
+mod portable;
+mod schedule;
+#[cfg(test)]
+mod tests;
+mod thin;
+mod winograd;
 
-use super::{Modulus, View};
+use std::sync::atomic::AtomicBool;
+
+use self::{blocking::Blocking, cpu::Cpu, schedule::Schedule, thin::Thin};
+use super::{Modulus, Shape, View};
 
 /// The caller gave up on a product before it was done.
 #[derive(Debug, PartialEq, Eq)]
@@ -10,13 +29,8 @@ pub(crate) struct Cancelled;
 
 /// `left · right`, row-major, on the calling thread.
 pub(crate) fn multiply(p: Modulus, left: View<'_>, right: View<'_>) -> Vec<u32> {
-    assert_eq!(left.cols(), right.rows());
-    let mut out = vec![0; left.rows() * right.cols()];
-    let sources: Vec<_> = (0..right.rows()).map(|k| right.row(k)).collect();
-    for (i, row) in out.chunks_exact_mut(right.cols().max(1)).enumerate() {
-        combine(p, left.row(i), &sources, row);
-    }
-    out
+    let schedule = Schedule { parallel: false, cancel: &AtomicBool::new(false) };
+    Product { cpu: Cpu::detect(), p, left, right }.compute(schedule).expect("nobody holds the flag")
 }
 
 /// `left · right` on the threads of the current rayon pool, stopping soon after `cancel` is set.
@@ -26,20 +40,68 @@ pub(crate) fn multiply_cancellable(
     right: View<'_>,
     cancel: &AtomicBool,
 ) -> Result<Vec<u32>, Cancelled> {
-    if cancel.load(Ordering::Relaxed) { Err(Cancelled) } else { Ok(multiply(p, left, right)) }
+    Product { cpu: Cpu::detect(), p, left, right }.compute(Schedule { parallel: true, cancel })
 }
 
 /// `out = Σ weights[i] · sources[i]`. A source shorter than `out` counts as padded with zeros.
 pub(crate) fn combine(p: Modulus, weights: &[u32], sources: &[&[u32]], out: &mut [u32]) {
-    out.fill(0);
-    for (&weight, source) in weights.iter().zip(sources) {
-        for (sum, &x) in out.iter_mut().zip(*source) {
-            *sum = p.reduce(u64::from(*sum) + u64::from(weight) * u64::from(x));
-        }
-    }
+    thin::combine(Cpu::detect(), p, weights, sources, out);
 }
 
 /// Whether every word is a residue.
 pub(crate) fn all_below(p: Modulus, words: &[u32]) -> bool {
-    words.iter().fold(0, |max, &word| word.max(max)) < p.get()
+    elementwise::largest(Cpu::detect(), words) < p.get()
+}
+
+/// The microkernels that this machine runs: `"avx2"` or `"portable"`.
+pub(crate) fn instruction_set() -> &'static str {
+    Cpu::detect().name()
+}
+
+/// The most memory that one product takes besides its operands and its result, in a pool of any size.
+pub(crate) fn workspace_bytes(shape: Shape) -> usize {
+    if is_empty(shape) {
+        return 0;
+    }
+    let (tasks, words) = match Thin::choose(shape) {
+        Some(thin) => (thin.tasks(), thin.scratch_words()),
+        None => {
+            let blocking = Blocking::choose(shape);
+            (blocking.tasks(), blocking.scratch_words())
+        }
+    };
+    schedule::workspace_bytes(shape, tasks, words)
+}
+
+fn is_empty(shape: Shape) -> bool {
+    shape.rows == 0 || shape.inner == 0 || shape.cols == 0
+}
+
+/// A product to be computed, and the instructions to compute it with.
+#[derive(Clone, Copy)]
+struct Product<'a> {
+    cpu: Cpu,
+    p: Modulus,
+    left: View<'a>,
+    right: View<'a>,
+}
+
+impl Product<'_> {
+    fn shape(&self) -> Shape {
+        assert_eq!(self.left.cols(), self.right.rows());
+        Shape { rows: self.left.rows(), inner: self.left.cols(), cols: self.right.cols() }
+    }
+
+    fn compute(self, schedule: Schedule<'_>) -> Result<Vec<u32>, Cancelled> {
+        schedule.check()?;
+        let shape = self.shape();
+        let mut out = vec![0; shape.rows * shape.cols];
+        if !is_empty(shape) {
+            match Thin::choose(shape) {
+                Some(thin) => thin.multiply(self, schedule, &mut out)?,
+                None => Blocking::choose(shape).multiply(self, schedule, &mut out)?,
+            }
+        }
+        Ok(out)
+    }
 }

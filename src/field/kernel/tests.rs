@@ -1,0 +1,236 @@
+//! Every path of the kernel, in every instruction set of this machine, against wide-integer products.
+
+use std::sync::atomic::Ordering;
+
+use chacha20::ChaCha8Rng;
+use num_bigint::BigUint;
+use proptest::{prelude::*, test_runner::RngSeed};
+use rand::{RngExt, SeedableRng};
+
+use super::*;
+
+const LARGEST: u32 = Modulus::LIMIT - 1;
+
+/// Both ends of the range, even and composite moduli, and those where 2^32 has its largest residues.
+const MODULI: [u32; 10] =
+    [2, 3, 256, 65_537, 1 << 29, 715_827_883, 858_993_460, 1_073_741_789, LARGEST - 1, LARGEST];
+
+fn cpus() -> [Cpu; 2] {
+    [Cpu::Portable, Cpu::detect()]
+}
+
+fn shape(rows: usize, inner: usize, cols: usize) -> Shape {
+    Shape { rows, inner, cols }
+}
+
+/// The residues that are largest in size, as they are and when centred.
+fn extremes(p: u32) -> [u32; 3] {
+    [p - 1, p / 2, (p / 2 + 1) % p]
+}
+
+/// Random residues, of which half are extreme.
+fn residues(p: u32, len: usize, rng: &mut ChaCha8Rng) -> Vec<u32> {
+    let mut draw =
+        || extremes(p).get(rng.random_range(0..6)).copied().unwrap_or_else(|| rng.random_range(0..p));
+    (0..len).map(|_| draw()).collect()
+}
+
+/// Operands that are windows on wider matrices.
+struct Case {
+    p: Modulus,
+    shape: Shape,
+    left: Vec<u32>,
+    right: Vec<u32>,
+}
+
+impl Case {
+    const MARGIN: usize = 3;
+
+    fn from_fn(p: u32, shape: Shape, mut entries: impl FnMut(usize) -> Vec<u32>) -> Self {
+        let left = entries(shape.rows * (shape.inner + Self::MARGIN));
+        let right = entries(shape.inner * (shape.cols + Self::MARGIN));
+        Self { p: Modulus::new(p).unwrap(), shape, left, right }
+    }
+
+    fn random(p: u32, shape: Shape, seed: u64) -> Self {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        Self::from_fn(p, shape, |len| residues(p, len, &mut rng))
+    }
+
+    fn product(&self, cpu: Cpu) -> Product<'_> {
+        let window =
+            |entries, rows, cols| View::new(entries, rows, cols + Self::MARGIN).window(0..rows, 1..cols + 1);
+        let Shape { rows, inner, cols } = self.shape;
+        Product {
+            cpu,
+            p: self.p,
+            left: window(&self.left, rows, inner),
+            right: window(&self.right, inner, cols),
+        }
+    }
+
+    fn expected(&self) -> Vec<u32> {
+        let Product { left, right, .. } = self.product(Cpu::Portable);
+        let mut out = Vec::new();
+        for i in 0..left.rows() {
+            let mut sums = vec![0u128; right.cols()];
+            for (k, &a) in left.row(i).iter().enumerate() {
+                for (sum, &b) in sums.iter_mut().zip(right.row(k)) {
+                    *sum += u128::from(u64::from(a) * u64::from(b));
+                }
+            }
+            out.extend(sums.iter().map(|sum| (sum % u128::from(self.p.get())) as u32));
+        }
+        out
+    }
+
+    fn assert_right(&self, compute: impl Fn(Product<'_>, Schedule<'_>) -> Result<Vec<u32>, Cancelled>) {
+        let expected = Ok(self.expected());
+        for (cpu, parallel) in cpus().into_iter().zip([false, true]) {
+            let out = compute(self.product(cpu), Schedule { parallel, cancel: &AtomicBool::new(false) });
+            assert!(out == expected, "{cpu:?}, {:?}, {:?}", self.p, self.shape);
+        }
+    }
+
+    fn assert_right_as_planned(&self) {
+        self.assert_right(|product, schedule| product.compute(schedule));
+    }
+
+    fn assert_right_with(&self, blocking: Blocking) {
+        self.assert_right(|product, schedule| {
+            let mut out = vec![0; self.shape.rows * self.shape.cols];
+            blocking.multiply(product, schedule, &mut out).map(|()| out)
+        });
+    }
+}
+
+#[test]
+fn the_largest_sums_do_not_overflow() {
+    for p in MODULI {
+        for (a, b) in extremes(p).into_iter().flat_map(|a| extremes(p).map(|b| (a, b))) {
+            for shape in [shape(8, 256, 16), shape(2, 999, 7), shape(2, 99, 29)] {
+                let mut values = [a, b].into_iter();
+                Case::from_fn(p, shape, |len| vec![values.next().unwrap(); len]).assert_right_as_planned();
+            }
+        }
+    }
+}
+
+#[test]
+fn shapes_of_several_tasks_are_right() {
+    let thin = [(1, 9000, 1), (400, 4100, 3), (2, 1100, 4100), (900, 1, 70), (9000, 5, 5), (9, 16, 4200)];
+    let packed = [(10, 9000, 10), (300, 300, 61), (193, 515, 201), (385, 387, 389)];
+    for (rows, inner, cols) in thin.into_iter().chain(packed) {
+        Case::random(1_073_741_789, shape(rows, inner, cols), 1).assert_right_as_planned();
+    }
+}
+
+#[test]
+fn an_empty_side_gives_zeros_or_nothing() {
+    for shape in [shape(0, 4, 5), shape(3, 0, 5), shape(3, 4, 0), shape(0, 0, 0)] {
+        let case = Case::random(7, shape, 0);
+        let Product { p, left, right, .. } = case.product(Cpu::Portable);
+        assert_eq!(multiply(p, left, right), vec![0; shape.rows * shape.cols]);
+        assert_eq!(workspace_bytes(shape), 0);
+    }
+}
+
+#[test]
+fn a_cancelled_product_gives_no_result() {
+    let case = Case::random(7, shape(20, 20, 20), 0);
+    let Product { p, left, right, .. } = case.product(Cpu::Portable);
+    assert_eq!(multiply_cancellable(p, left, right, &AtomicBool::new(true)), Err(Cancelled));
+    assert_eq!(multiply_cancellable(p, left, right, &AtomicBool::new(false)), Ok(case.expected()));
+}
+
+#[test]
+fn no_task_starts_after_cancellation() {
+    let cancel = AtomicBool::new(false);
+    let outcome = Schedule { parallel: false, cancel: &cancel }.run(10, 1, |task, _| {
+        assert!(task <= 3);
+        cancel.store(task == 3, Ordering::Relaxed);
+        Ok(())
+    });
+    assert_eq!(outcome, Err(Cancelled));
+}
+
+#[test]
+fn scratch_is_bounded_whatever_the_shape() {
+    let sides = [1, 7, 16, 100, 4096, 16_384, 10_000_000];
+    for rows in sides {
+        for (inner, cols) in sides.into_iter().flat_map(|inner| sides.map(|cols| (inner, cols))) {
+            let shape = shape(rows, inner, cols);
+            let words = Thin::choose(shape)
+                .map_or_else(|| Blocking::choose(shape).scratch_words(), Thin::scratch_words);
+            assert!(4 * words <= 64 << 20 && 4 * words <= workspace_bytes(shape), "{shape:?}");
+        }
+    }
+}
+
+#[test]
+fn one_word_out_of_range_is_found_anywhere() {
+    let p = Modulus::new(101).unwrap();
+    assert!(all_below(p, &[]) && all_below(p, &[100; 70]));
+    for (position, word) in (0..70).flat_map(|position| [(position, 101), (position, u32::MAX)]) {
+        let mut words = [100; 70];
+        words[position] = word;
+        assert!(!all_below(p, &words));
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn avx2_is_used_where_the_machine_has_it() {
+    assert_eq!(instruction_set(), if is_x86_feature_detected!("avx2") { "avx2" } else { "portable" });
+}
+
+fn moduli() -> impl Strategy<Value = u32> {
+    prop_oneof![prop::sample::select(&MODULI[..]), 2..=LARGEST, 2..1000u32]
+}
+
+fn shapes() -> impl Strategy<Value = Shape> {
+    let side = || prop_oneof![1..10usize, 1..90usize];
+    (side(), side(), side()).prop_map(|(rows, inner, cols)| shape(rows, inner, cols))
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Default::default() })]
+
+    #[test]
+    fn any_product_is_right(p in moduli(), shape in shapes(), seed: u64) {
+        Case::random(p, shape, seed).assert_right_as_planned();
+    }
+
+    #[test]
+    fn any_blocking_is_right(
+        p in moduli(),
+        shape in shapes(),
+        (outer, inner, max_leaf) in (0..=2u32, 0..=3u32, 3..40usize),
+        seed: u64,
+    ) {
+        Case::random(p, shape, seed).assert_right_with(Blocking::new(shape, outer, inner, max_leaf));
+    }
+
+    #[test]
+    fn any_combination_is_right(
+        p in moduli(),
+        len in 0..70usize,
+        lens in prop::collection::vec(prop_oneof![9 => Just(70usize), 1 => 0..70usize], 0..50),
+        seed: u64,
+    ) {
+        let mut rng = ChaCha8Rng::seed_from_u64(seed);
+        let weights = residues(p, lens.len(), &mut rng);
+        let sources: Vec<_> = lens.iter().map(|&len| residues(p, len, &mut rng)).collect();
+        let sources: Vec<_> = sources.iter().map(Vec::as_slice).collect();
+        let entry = |j| {
+            let terms = weights.iter().zip(&sources).filter_map(|(&w, source)| Some(BigUint::from(w) * source.get(j)?));
+            u32::try_from(terms.sum::<BigUint>() % p).unwrap()
+        };
+        let expected: Vec<_> = (0..len).map(entry).collect();
+        for cpu in cpus() {
+            let mut out = vec![u32::MAX; len];
+            thin::combine(cpu, Modulus::new(p).unwrap(), &weights, &sources, &mut out);
+            prop_assert_eq!(&out, &expected);
+        }
+    }
+}
