@@ -1,0 +1,247 @@
+//! JSON: an array of rows, a flat array, or the service's own result object.
+//!
+//! A general parser would round wide integers, or hold a tree many times the size of the matrix.
+
+use half::f16;
+
+use super::Parsed;
+use super::budget::Budget;
+use super::error::{Place, ReadError, Result, invalid, invalid_line};
+use super::literal::{self, Number};
+use super::numbers::Numbers;
+use super::text::Text;
+use crate::matrix::{Dtype, Entries, Matrix, Wide};
+
+/// Whether a text that opens so is JSON, and not a table under a heading such as `[mm]`.
+pub(super) fn opens(opening: &[u8]) -> bool {
+    let Some((b'[' | b'{', rest)) = opening.split_first() else { return false };
+    let rest = rest.trim_ascii_start();
+    !rest.first().is_some_and(u8::is_ascii_alphabetic)
+        || ["true", "false", "null", "NaN", "Infinity"].iter().any(|word| rest.starts_with(word.as_bytes()))
+}
+
+pub(super) fn read_file(text: Text, budget: &Budget) -> Result<Parsed> {
+    let mut reader = Reader { text, line: Some(1) };
+    let parsed = if reader.eat(b'{')? { reader.object(budget) } else { reader.array(budget) }?;
+    reader.end(parsed)
+}
+
+pub(super) fn read_inline(text: Text, budget: &Budget) -> Result<Parsed> {
+    let mut reader = Reader { text, line: None };
+    let parsed = reader.array(budget)?;
+    if parsed.vector {
+        return Err(invalid(
+            "a matrix is an array of rows: write [[1, 2]] for a row, [[1], [2]] for a column",
+        ));
+    }
+    reader.end(parsed)
+}
+
+struct Reader<'a, 'b> {
+    text: Text<'a, 'b>,
+    /// An inline matrix is a part of a request, so its own line numbers would mislead.
+    line: Option<usize>,
+}
+
+impl Reader<'_, '_> {
+    /// The next byte that is not white space.
+    #[inline]
+    fn peek(&mut self) -> Result<Option<u8>> {
+        loop {
+            match self.text.window().first().copied() {
+                Some(byte) if byte.is_ascii_whitespace() => {
+                    self.line = self.line.map(|line| line + usize::from(byte == b'\n'));
+                    self.text.take(1);
+                }
+                None if self.text.fill()? => {}
+                next => return Ok(next),
+            }
+        }
+    }
+
+    #[inline]
+    fn eat(&mut self, byte: u8) -> Result<bool> {
+        let found = self.peek()? == Some(byte);
+        self.text.take(found.into());
+        Ok(found)
+    }
+
+    fn refuse(&self, cause: &str) -> ReadError {
+        self.line.map_or_else(|| invalid(cause), |line| invalid_line(line, cause))
+    }
+
+    fn expect(&mut self, byte: u8, cause: impl FnOnce(&Self) -> ReadError) -> Result<()> {
+        match self.peek()? {
+            None => Err(self.refuse("the JSON ends before the matrix does; send the whole file")),
+            _ if self.eat(byte)? => Ok(()),
+            _ => Err(cause(self)),
+        }
+    }
+
+    /// A string's content, with no escapes undone, or a bare word. Empty where there is neither.
+    #[inline]
+    fn scalar(&mut self) -> Result<&[u8]> {
+        if self.eat(b'"')? {
+            let len = self.text.find(0, |bytes| memchr::memchr(b'"', bytes))?;
+            if len == self.text.window().len() {
+                return Err(self.refuse("the JSON ends inside a string; send the whole file"));
+            }
+            return Ok(self.text.take(len + 1)[..len].trim_ascii());
+        }
+        let ends_word = |byte: &u8| matches!(byte, b',' | b']' | b'}' | ..=b' ');
+        let len = self.text.find(0, |bytes| bytes.iter().position(ends_word))?;
+        Ok(self.text.take(len))
+    }
+
+    fn end(mut self, parsed: Parsed) -> Result<Parsed> {
+        match self.peek()? {
+            None => Ok(parsed),
+            Some(_) => Err(self.refuse("text follows the matrix; put all the rows in one array")),
+        }
+    }
+
+    fn array(&mut self, budget: &Budget) -> Result<Parsed> {
+        self.expect(b'[', |at| at.refuse("a matrix is an array of rows, such as [[1, 2], [3, 4]]"))?;
+        let mut numbers = Numbers::new(budget);
+        let vector = !self.eat(b'[')?;
+        let (mut rows, cols) = (1, self.row(1, &mut numbers)?);
+        while !vector && !self.eat(b']')? {
+            rows += 1;
+            let cause =
+                |at: &Self| at.refuse(&format!("expected `]`, or a comma and row {rows} as an array"));
+            self.expect(b',', cause)?;
+            self.expect(b'[', cause)?;
+            let len = self.row(rows, &mut numbers)?;
+            if len != cols {
+                return Err(self.refuse(&format!(
+                    "row {rows} has length {len}, but row 1 has length {cols}; make every row the same length"
+                )));
+            }
+        }
+        Ok(Parsed {
+            matrix: Matrix::from_entries(rows, cols, numbers.finish()?),
+            vector,
+            warnings: Vec::new(),
+        })
+    }
+
+    /// Reads a row from after its `[`, and returns its length.
+    fn row(&mut self, row: usize, numbers: &mut Numbers) -> Result<usize> {
+        if self.eat(b']')? {
+            return Err(self.refuse(&format!("row {row} is empty; a matrix needs a row and a column")));
+        }
+        let mut column = 0;
+        loop {
+            column += 1;
+            let next = self.peek()?;
+            let place = Place { row, column, line: self.line };
+            if matches!(next, Some(b'[' | b'{')) {
+                return Err(
+                    place.refuse("the entry is an array or object; a matrix is an array of rows of numbers")
+                );
+            }
+            let number = match self.scalar()? {
+                b"" | b"null" => return Err(place.refuse("the entry is missing; put a number there")),
+                text => literal::parse(text).map_err(|flaw| place.refuse(flaw))?,
+            };
+            numbers.push(number, place)?;
+            if !self.eat(b',')? {
+                self.expect(b']', |_| place.refuse("expected a comma or `]` after the entry"))?;
+                return Ok(column);
+            }
+        }
+    }
+
+    /// Reads a result object from after its `{`.
+    fn object(&mut self, budget: &Budget) -> Result<Parsed> {
+        let malformed = |at: &Self| {
+            at.refuse("a JSON object must have `data`, and may have `rows`, `cols` and `dtype`, once each")
+        };
+        let (mut rows, mut cols, mut dtype, mut data) = (None, None, None, None);
+        loop {
+            let key = self.scalar()?;
+            let key = ["rows", "cols", "dtype", "data"].into_iter().find(|name| name.as_bytes() == key);
+            self.expect(b':', malformed)?;
+            match key {
+                Some("rows") if rows.is_none() => rows = Some(self.size()?),
+                Some("cols") if cols.is_none() => cols = Some(self.size()?),
+                Some("dtype") if dtype.is_none() => dtype = Some(self.dtype()?),
+                Some("data") if data.is_none() => {
+                    budget.entries(rows.unwrap_or(1), cols.unwrap_or(1))?;
+                    data = Some(self.array(budget)?);
+                }
+                _ => return Err(malformed(self)),
+            }
+            if !self.eat(b',')? {
+                break self.expect(b'}', malformed)?;
+            }
+        }
+        let mut parsed = data.ok_or_else(|| malformed(self))?;
+        let found = (parsed.matrix.rows(), parsed.matrix.cols());
+        if (rows.unwrap_or(found.0), cols.unwrap_or(found.1)) != found {
+            return Err(invalid(format!(
+                "`data` is {} × {}, unlike `rows` and `cols`; correct them",
+                found.0, found.1
+            )));
+        }
+        parsed.vector &= rows.is_none() && cols.is_none();
+        if let Some(dtype) = dtype.filter(|&dtype| dtype != parsed.matrix.dtype()) {
+            parsed.matrix = convert(&parsed.matrix, dtype, budget)?;
+        }
+        Ok(parsed)
+    }
+
+    fn size(&mut self) -> Result<usize> {
+        literal::parse_count(self.scalar()?)
+            .ok_or_else(|| self.refuse("`rows` and `cols` must be whole numbers"))
+    }
+
+    fn dtype(&mut self) -> Result<Dtype> {
+        str::from_utf8(self.scalar()?).ok().and_then(Dtype::from_name).ok_or_else(|| {
+            let names: Vec<_> = Dtype::ALL.iter().map(|dtype| dtype.name()).collect();
+            self.refuse(&format!("`dtype` must be one of {}", names.join(", ")))
+        })
+    }
+}
+
+/// Gives a matrix that was read from text its declared type, which must hold every entry exactly.
+fn convert(matrix: &Matrix, dtype: Dtype, budget: &Budget) -> Result<Matrix> {
+    let len = matrix.rows() * matrix.cols();
+    budget.charge(len, dtype.size())?;
+    let mut entries = Entries::zeros(dtype, len);
+    for index in 0..len {
+        let number = match matrix.entries() {
+            Entries::I64(from) => Number::Integer(from[index].into()),
+            Entries::U64(from) => Number::Integer(from[index].into()),
+            Entries::Wide(from) => Number::Integer(from[index].get().as_i128()),
+            Entries::F64(from) => Number::Float(from[index]),
+            _ => unreachable!("text is read as one of four types"),
+        };
+        store(number, &mut entries, index).ok_or_else(|| {
+            let cause = format!("{} cannot hold the entry exactly; correct or remove `dtype`", dtype.name());
+            Place::of_index(index, matrix.cols()).refuse(cause)
+        })?;
+    }
+    Ok(Matrix::from_entries(matrix.rows(), matrix.cols(), entries))
+}
+
+fn store(number: Number, entries: &mut Entries, index: usize) -> Option<()> {
+    let integer = if let Number::Integer(x) = number { Some(x) } else { None };
+    let float = number.exact_float();
+    match entries {
+        Entries::Bool(to) => to[index] = integer?.try_into().ok().filter(|&x| x <= 1)?,
+        Entries::I8(to) => to[index] = integer?.try_into().ok()?,
+        Entries::U8(to) => to[index] = integer?.try_into().ok()?,
+        Entries::I16(to) => to[index] = integer?.try_into().ok()?,
+        Entries::U16(to) => to[index] = integer?.try_into().ok()?,
+        Entries::I32(to) => to[index] = integer?.try_into().ok()?,
+        Entries::U32(to) => to[index] = integer?.try_into().ok()?,
+        Entries::I64(to) => to[index] = integer?.try_into().ok()?,
+        Entries::U64(to) => to[index] = integer?.try_into().ok()?,
+        Entries::Wide(to) => to[index] = Wide::new(integer?.into()),
+        Entries::F16(to) => to[index] = float.map(f16::from_f64).filter(|x| Some(x.to_f64()) == float)?,
+        Entries::F32(to) => to[index] = float.map(|x| x as f32).filter(|&x| Some(x.into()) == float)?,
+        Entries::F64(to) => to[index] = float?,
+    }
+    Some(())
+}

@@ -1,0 +1,115 @@
+//! One number as text.
+
+use std::fmt;
+
+#[derive(Clone, Copy)]
+pub(super) enum Number {
+    /// From −2^63 to 2^64 − 1.
+    Integer(i128),
+    /// An integer literal outside that range, which float64 holds exactly.
+    Huge(f64),
+    /// Written with a point or an exponent, and finite.
+    Float(f64),
+}
+
+/// Why a piece of text is no entry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Flaw {
+    NotANumber,
+    NotFinite,
+    OutOfRange,
+    Inexact,
+    Overflow,
+    Underflow,
+}
+
+impl fmt::Display for Flaw {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::NotANumber => "the entry is not a number; correct it",
+            Self::NotFinite => "the entry is NaN or infinite; replace it with a finite number",
+            Self::OutOfRange => {
+                "the integer is outside -2^63 to 2^64 - 1; reduce it, or add a decimal point to have it rounded"
+            }
+            Self::Inexact => {
+                "the matrix has floats, and float64 cannot hold this integer exactly; \
+                 add a decimal point to have it rounded, or make every entry an integer"
+            }
+            Self::Overflow => "the number is too large for float64; rescale the matrix",
+            Self::Underflow => "the number is too small for float64, and would become 0; rescale the matrix",
+        })
+    }
+}
+
+impl Number {
+    pub(super) fn integer(x: i128) -> Option<Self> {
+        (i128::from(i64::MIN)..=i128::from(u64::MAX)).contains(&x).then_some(Self::Integer(x))
+    }
+
+    /// The same value as a float64, if there is one.
+    #[inline]
+    pub(super) fn exact_float(self) -> Option<f64> {
+        match self {
+            Self::Integer(x) if x.unsigned_abs() <= 1 << 53 => Some(x as i64 as f64),
+            Self::Integer(x) => Some(x as f64).filter(|&float| float as i128 == x),
+            Self::Huge(x) | Self::Float(x) => Some(x),
+        }
+    }
+}
+
+/// Parses a decimal literal, or `true` or `false` in any letter case. Integers never pass through a float.
+#[inline]
+pub(super) fn parse(text: &[u8]) -> Result<Number, Flaw> {
+    let (negative, digits) = match text {
+        [b'-', digits @ ..] => (true, digits),
+        [b'+', digits @ ..] | digits => (false, digits),
+    };
+    let mut size = 0_i64;
+    for &byte in digits {
+        if !byte.is_ascii_digit() {
+            return parse_float(text);
+        }
+        size = size.wrapping_mul(10).wrapping_add(i64::from(byte - b'0'));
+    }
+    match digits.len() {
+        0 => Err(Flaw::NotANumber),
+        // Eighteen digits cannot have wrapped.
+        1..=18 => Ok(Number::Integer(if negative { -size } else { size }.into())),
+        _ => parse_long_integer(negative, digits),
+    }
+}
+
+fn parse_long_integer(negative: bool, digits: &[u8]) -> Result<Number, Flaw> {
+    let sign = if negative { -1 } else { 1 };
+    let size =
+        digits.iter().try_fold(0_i128, |size, byte| size.checked_mul(10)?.checked_add((byte - b'0').into()));
+    if let Some(number) = size.and_then(|size| Number::integer(i128::from(sign) * size)) {
+        return Ok(number);
+    }
+    let significant = &digits[digits.iter().take_while(|&&byte| byte == b'0').count()..];
+    match fast_float2::parse::<f64, _>(significant) {
+        Ok(size) if format!("{size:.0}").as_bytes() == significant => {
+            Ok(Number::Huge(f64::from(sign) * size))
+        }
+        _ => Err(Flaw::OutOfRange),
+    }
+}
+
+#[inline]
+fn parse_float(text: &[u8]) -> Result<Number, Flaw> {
+    let mantissa = || text.iter().take_while(|byte| !matches!(byte, b'e' | b'E'));
+    match fast_float2::parse::<f64, _>(text) {
+        Ok(x) if x == 0.0 && mantissa().any(|byte| matches!(byte, b'1'..=b'9')) => Err(Flaw::Underflow),
+        Ok(x) if x.is_finite() => Ok(Number::Float(x)),
+        Ok(x) if x.is_infinite() && text.iter().any(u8::is_ascii_digit) => Err(Flaw::Overflow),
+        Ok(_) => Err(Flaw::NotFinite),
+        Err(_) if text.eq_ignore_ascii_case(b"true") => Ok(Number::Integer(1)),
+        Err(_) if text.eq_ignore_ascii_case(b"false") => Ok(Number::Integer(0)),
+        Err(_) => Err(Flaw::NotANumber),
+    }
+}
+
+/// Parses a size or an index.
+pub(super) fn parse_count(text: &[u8]) -> Option<usize> {
+    str::from_utf8(text).ok()?.parse().ok()
+}

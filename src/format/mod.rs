@@ -1,0 +1,134 @@
+//! Files to matrices and back. Synchronous, and ignorant of codes and HTTP.
+//!
+//! A reader gives the right matrix, or a message with the cause, the place and the way out. Messages
+//! and warnings never quote an entry, so they are safe to log.
+
+mod budget;
+mod error;
+mod json;
+mod literal;
+mod market;
+mod npy;
+mod numbers;
+mod options;
+mod source;
+mod table;
+mod text;
+mod writer;
+
+use std::io::{self, Read};
+
+use self::budget::Budget;
+pub(crate) use self::error::ReadError;
+pub(crate) use self::options::{Columns, Decimal, Limits, ReadOptions};
+use self::source::Source;
+use self::text::Text;
+use crate::matrix::{Dtype, Matrix};
+
+/// A file format for matrices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Format {
+    /// An object with `rows`, `cols`, `dtype` and `data`.
+    Json,
+    /// NumPy's `.npy`.
+    Npy,
+    /// Comma-separated values, with no header.
+    Csv,
+    /// Matrix Market.
+    Mtx,
+}
+
+impl Format {
+    /// Every format.
+    pub const ALL: &[Self] = &[Self::Json, Self::Npy, Self::Csv, Self::Mtx];
+
+    /// The name in the API, which is also the file extension.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Json => "json",
+            Self::Npy => "npy",
+            Self::Csv => "csv",
+            Self::Mtx => "mtx",
+        }
+    }
+
+    /// The format with this [name](Self::name), in any letter case.
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::ALL.iter().copied().find(|format| format.name().eq_ignore_ascii_case(name))
+    }
+
+    pub(crate) fn media_type(self) -> &'static str {
+        match self {
+            Self::Json => "application/json",
+            Self::Npy => "application/octet-stream",
+            Self::Csv => "text/csv",
+            Self::Mtx => "text/plain",
+        }
+    }
+
+    /// Whether the format holds every value of the type exactly.
+    pub(crate) fn holds(self, dtype: Dtype) -> bool {
+        self != Self::Npy || npy::type_code(dtype).is_some()
+    }
+}
+
+/// A file's matrix, and what its owner should know about how it was read.
+#[derive(Debug)]
+pub(crate) struct Parsed {
+    pub matrix: Matrix,
+    /// The file held a 1-D array, given here as one row. As B it is a column.
+    pub vector: bool,
+    pub warnings: Vec<String>,
+}
+
+/// Reads a file of any format, told from its content, to its end.
+///
+/// `reserve(n)` is asked before `n` more bytes are allocated. Nothing is handed back along the way:
+/// once this returns, only the matrix is still held.
+pub(crate) fn read(
+    input: impl Read,
+    options: &ReadOptions,
+    reserve: &mut dyn FnMut(usize) -> bool,
+) -> Result<Parsed, ReadError> {
+    read_source(
+        Source::open(Box::new(input), options.limits)?,
+        options,
+        &Budget::new(options.limits, reserve),
+    )
+}
+
+fn read_source(source: Source, options: &ReadOptions, budget: &Budget) -> Result<Parsed, ReadError> {
+    let mut parsed = if source.head().starts_with(npy::MAGIC) {
+        npy::read(source.into_bytes(), budget)?
+    } else {
+        let mut text = Text::new(source.into_text()?, budget);
+        match text.opening()? {
+            opening if json::opens(opening) => json::read_file(text, budget)?,
+            opening if market::opens(opening) => market::read(text, budget)?,
+            _ => return table::read(text, options, budget),
+        }
+    };
+    if options.columns.is_some() {
+        parsed.warnings.push("`columns` applies only to delimited text, so every column was read".into());
+    }
+    Ok(parsed)
+}
+
+/// Reads a job's inline matrix, which is an array of rows.
+pub(crate) fn read_json(text: &str, limits: Limits) -> Result<Parsed, ReadError> {
+    let mut unmetered = |_| true;
+    let budget = Budget::new(limits, &mut unmetered);
+    json::read_inline(Text::new(Box::new(text.as_bytes()), &budget), &budget)
+}
+
+/// Writes a matrix in a format that [holds](Format::holds) its type, and flushes.
+pub(crate) fn write(matrix: &Matrix, format: Format, mut out: impl io::Write) -> io::Result<()> {
+    match format {
+        Format::Json => writer::json(matrix, &mut out),
+        Format::Npy => npy::write(matrix, &mut out),
+        Format::Csv => writer::csv(matrix, &mut out),
+        Format::Mtx => writer::market(matrix, &mut out),
+    }?;
+    out.flush()
+}

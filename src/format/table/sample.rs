@@ -1,0 +1,107 @@
+//! The first records of a table, from which its separator and layout are told.
+
+use super::cells::{Cells, SPACES, is_comment, next_record, trim};
+use super::notation::is_numeric;
+use crate::format::budget::Budget;
+use crate::format::error::{Result, invalid_line};
+use crate::format::market;
+use crate::format::options::Decimal;
+use crate::format::text::{Line, Text};
+
+pub(super) struct Record {
+    pub line: usize,
+    pub bytes: Vec<u8>,
+    /// Whether a blank line parts it from the record before.
+    pub after_gap: bool,
+}
+
+impl Record {
+    pub(super) fn as_line(&self) -> Line<'_> {
+        Line { number: self.line, bytes: &self.bytes }
+    }
+}
+
+pub(super) struct Sample {
+    pub records: Vec<Record>,
+    pub separator: u8,
+    /// Whether a `sep=` line gave the separator.
+    pub declared: bool,
+}
+
+impl Sample {
+    const MAX_RECORDS: usize = 128;
+    /// A wide table gives as much evidence in a few records.
+    const ENOUGH_RECORDS: usize = 6;
+    const ENOUGH_BYTES: usize = 64 << 10;
+
+    pub(super) fn take(text: &mut Text, decimal: Option<Decimal>, budget: &Budget) -> Result<Self> {
+        let (mut records, mut size, mut declared, mut gap) = (Vec::new(), 0, None, false);
+        while records.len() < if size < Self::ENOUGH_BYTES { Self::MAX_RECORDS } else { Self::ENOUGH_RECORDS }
+            && let Some(line) = next_record(text)?
+        {
+            if market::opens(line.bytes) {
+                return Err(invalid_line(line.number, "a Matrix Market banner must come first; move it up"));
+            }
+            match line.bytes {
+                [
+                    b's' | b'S',
+                    b'e' | b'E',
+                    b'p' | b'P',
+                    b'=',
+                    separator @ (b',' | b';' | b'\t' | b'|' | b' '),
+                ] if records.is_empty() => {
+                    declared = Some(*separator);
+                }
+                bytes if is_comment(bytes) => {}
+                bytes if trim(bytes).is_empty() && !bytes.contains(&b'\t') => gap = true,
+                bytes => {
+                    budget.charge(bytes.len(), 1)?;
+                    size += bytes.len();
+                    records.push(Record { line: line.number, bytes: bytes.to_vec(), after_gap: gap });
+                    gap = false;
+                }
+            }
+        }
+        let separator = declared.unwrap_or_else(|| likeliest_separator(&records, decimal));
+        Ok(Self { records, separator, declared: declared.is_some() })
+    }
+}
+
+/// The separator that yields the most rows of numbers, and then the most numbers. Titles and names
+/// may hold any punctuation, and have no say.
+fn likeliest_separator(records: &[Record], decimal: Option<Decimal>) -> u8 {
+    // The last of equals wins, so in `1,5;2,5` the commas are decimal. Where nothing splits, the
+    // table has one column, and a tab leaves its cells whole.
+    [SPACES, b',', b'|', b';', b'\t']
+        .into_iter()
+        .filter(|&separator| {
+            separator != b',' || decimal != Some(Decimal::Comma) || has_quoted_cells(records)
+        })
+        .max_by_key(|&separator| evidence(records, separator))
+        .unwrap_or(b'\t')
+}
+
+/// Commas can both separate cells and mark decimals only with the help of quotes.
+fn has_quoted_cells(records: &[Record]) -> bool {
+    records.iter().any(|record| record.bytes.windows(2).any(|pair| pair == b"\"," || pair == b",\""))
+}
+
+fn evidence(records: &[Record], separator: u8) -> (usize, bool, usize) {
+    const CELLS_JUDGED: usize = 32;
+    let (mut numeric_rows, mut all_numbers) = (0, 0);
+    for record in records {
+        let (mut cells, mut filled, mut numbers) = (0, 0, 0);
+        for cell in Cells::new(&record.bytes, separator).take(CELLS_JUDGED) {
+            cells += 1;
+            filled += usize::from(!cell.text.is_empty());
+            numbers += usize::from(is_numeric(cell.text));
+        }
+        // A tab beside a lone cell may be mere padding.
+        if numbers > 0 && if separator == b'\t' { filled > 1 } else { cells > 1 } {
+            numeric_rows += usize::from(numbers == filled);
+            all_numbers += numbers;
+        }
+    }
+    // Spaces also part the words of a text column, so they are the last resort.
+    (numeric_rows, all_numbers > 0 && separator != SPACES, all_numbers)
+}

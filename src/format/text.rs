@@ -1,0 +1,118 @@
+//! A window on streaming text, which grows only to hold the longest line or token.
+
+use std::io::Read;
+
+use memchr::memchr2;
+
+use super::budget::Budget;
+use super::error::{ReadError, Result, invalid};
+use super::source::Bytes;
+
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+pub(super) struct Text<'a, 'b> {
+    source: Bytes<'a>,
+    budget: &'a Budget<'b>,
+    /// `buffer[start..end]` has been received and not consumed.
+    buffer: Vec<u8>,
+    start: usize,
+    end: usize,
+    lines_read: usize,
+}
+
+/// A line without its end, and its number from 1.
+#[derive(Clone, Copy)]
+pub(super) struct Line<'a> {
+    pub number: usize,
+    pub bytes: &'a [u8],
+}
+
+impl<'a, 'b> Text<'a, 'b> {
+    /// The window starts small for the sake of small matrices, and doubles up to `USUAL_WINDOW`.
+    const FIRST_WINDOW: usize = 4 << 10;
+    const USUAL_WINDOW: usize = 128 << 10;
+
+    pub(super) fn new(source: Bytes<'a>, budget: &'a Budget<'b>) -> Self {
+        Self { source, budget, buffer: Vec::new(), start: 0, end: 0, lines_read: 0 }
+    }
+
+    #[inline]
+    pub(super) fn window(&self) -> &[u8] {
+        &self.buffer[self.start..self.end]
+    }
+
+    /// Consumes the window's first `len` bytes.
+    #[inline]
+    pub(super) fn take(&mut self, len: usize) -> &[u8] {
+        self.start += len;
+        &self.buffer[self.start - len..self.start]
+    }
+
+    /// Adds to the window, or returns false at the end of the text.
+    pub(super) fn fill(&mut self) -> Result<bool> {
+        if self.end == self.buffer.len() {
+            self.buffer.copy_within(self.start.., 0);
+            (self.start, self.end) = (0, self.end - self.start);
+            if self.buffer.len() < Self::USUAL_WINDOW.max(2 * self.end) {
+                let len = Self::FIRST_WINDOW.max(2 * self.buffer.len());
+                self.budget.grow(&mut self.buffer, len)?;
+                self.buffer.resize(len, 0);
+            }
+        }
+        let len = self.source.read(&mut self.buffer[self.end..]).map_err(ReadError::from_source)?;
+        self.end += len;
+        Ok(len > 0)
+    }
+
+    /// Widens the window to `len` bytes, if the text has as many.
+    fn look_ahead(&mut self, len: usize) -> Result<&[u8]> {
+        while self.window().len() < len && self.fill()? {}
+        Ok(&self.window()[..len.min(self.end - self.start)])
+    }
+
+    /// The offset of the first byte from `from` on that `search` finds, or else of the text's end.
+    #[inline]
+    pub(super) fn find(&mut self, mut from: usize, search: impl Fn(&[u8]) -> Option<usize>) -> Result<usize> {
+        loop {
+            if let Some(offset) = search(&self.window()[from..]) {
+                return Ok(from + offset);
+            }
+            from = self.window().len();
+            if !self.fill()? {
+                return Ok(from);
+            }
+        }
+    }
+
+    /// Drops byte-order marks, and shows how the text opens after any white space.
+    pub(super) fn opening(&mut self) -> Result<&[u8]> {
+        while self.look_ahead(BYTE_ORDER_MARK.len())? == BYTE_ORDER_MARK {
+            self.take(BYTE_ORDER_MARK.len());
+        }
+        let first = self.find(0, |bytes| bytes.iter().position(|byte| !byte.is_ascii_whitespace()))?;
+        match &self.look_ahead(first + 64)?[first..] {
+            [] => Err(invalid("the file is empty")),
+            opening => Ok(opening),
+        }
+    }
+
+    /// The next line, ended by LF, CRLF or CR. While `goes_on` says so of a line, the next is joined
+    /// to it.
+    pub(super) fn line(&mut self, mut goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
+        if self.look_ahead(1)?.is_empty() {
+            return Ok(None);
+        }
+        let number = self.lines_read + 1;
+        let mut from = 0;
+        loop {
+            let end = self.find(from, |bytes| memchr2(b'\n', b'\r', bytes))?;
+            let ending = &self.look_ahead(end + 2)?[end..];
+            let next = end + if ending == b"\r\n" { 2 } else { ending.len().min(1) };
+            self.lines_read += 1;
+            if !goes_on(&self.window()[from..end]) || next == end {
+                return Ok(Some(Line { number, bytes: &self.take(next)[..end] }));
+            }
+            from = next;
+        }
+    }
+}
