@@ -1,4 +1,5 @@
 //! Secure distributed matrix multiplication.
 
 mod field;
+mod format;
 mod matrix;
