@@ -1,5 +1,6 @@
 //! Secure distributed matrix multiplication.
 
+mod code;
 mod field;
 mod format;
 mod matrix;

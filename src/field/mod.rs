@@ -2,8 +2,10 @@
 
 mod extension;
 mod kernel;
+pub(crate) mod linalg;
 mod mat;
 mod modulus;
+pub(crate) mod primes;
 mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
@@ -37,5 +39,13 @@ pub(crate) trait Field: Clone {
             exponent >>= 1;
         }
         power
+    }
+
+    /// `out = Σ weights[i] · sources[i]`.
+    fn combine(&self, weights: &[Self::Element], sources: &[&[Self::Element]], out: &mut [Self::Element]) {
+        out.fill(self.zero());
+        for (&weight, source) in weights.iter().zip(sources) {
+            out.iter_mut().zip(*source).for_each(|(sum, &x)| *sum = self.add(*sum, self.mul(weight, x)));
+        }
     }
 }

@@ -79,4 +79,8 @@ impl Field for Modulus {
     fn inv(&self, a: u32) -> u32 {
         self.pow(a, u64::from(self.p) - 2)
     }
+
+    fn combine(&self, weights: &[u32], sources: &[&[u32]], out: &mut [u32]) {
+        super::combine(*self, weights, sources, out);
+    }
 }

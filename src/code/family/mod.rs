@@ -1,0 +1,85 @@
+//! The families. Each yields exponent tables, and leaves counting and proving to the rest.
+
+mod bgk;
+mod cat;
+mod dft;
+mod dog;
+pub(super) mod ggasp;
+mod grid_cat;
+mod mp;
+pub(super) mod rou;
+
+use super::{
+    Partition, Scheme,
+    table::{Formulas, Table},
+};
+
+/// One choice of a family's parameters.
+pub(super) struct Variant {
+    pub table: Table,
+    pub parameters: Vec<(&'static str, u64)>,
+}
+
+/// The sizes that a family builds for, in the signed arithmetic of its formulas.
+#[derive(Clone, Copy)]
+pub(super) struct Sizes {
+    k: i64,
+    m: i64,
+    l: i64,
+    t: i64,
+}
+
+impl Sizes {
+    pub(super) fn new(partition: Partition, t: usize) -> Self {
+        Self { k: partition.k as i64, m: partition.m as i64, l: partition.l as i64, t: t as i64 }
+    }
+
+    fn variant(self, formulas: &Formulas<'_>, parameters: &[(&'static str, i64)]) -> Variant {
+        let partition = Partition { k: self.k as usize, m: self.m as usize, l: self.l as usize };
+        let parameters = parameters.iter().copied().chain(formulas.cycle.map(|q| ("q", q)));
+        Variant {
+            table: Table::new(partition, self.t as usize, formulas),
+            parameters: parameters.map(|(name, value)| (name, value.unsigned_abs())).collect(),
+        }
+    }
+}
+
+/// The family's tables for these sizes; none where it does not apply. Without `gaps` it may leave
+/// out those whose masks are not in progression.
+pub(super) fn variants(family: Scheme, sizes: Sizes, gaps: bool) -> Vec<Variant> {
+    match family {
+        Scheme::Auto | Scheme::Best => Vec::new(),
+        Scheme::Mp => vec![mp::variant(sizes)],
+        Scheme::Ggasp => ggasp::variants(sizes, gaps),
+        Scheme::Dft => Vec::from_iter(dft::variant(sizes)),
+        Scheme::Rou => vec![rou::variant(sizes)],
+        Scheme::Bgk => vec![bgk::variant(sizes)],
+        Scheme::Dog => dog::variants(sizes, gaps),
+        Scheme::Cat => Vec::from_iter(cat::variant(sizes)),
+        Scheme::GridCat => Vec::from_iter(grid_cat::variant(sizes)),
+    }
+}
+
+/// Why the family has no table for some sizes.
+pub(super) fn condition(family: Scheme) -> &'static str {
+    match family {
+        Scheme::Dft => "it needs K = L = 1",
+        Scheme::Cat => "it needs T ≥ 2, and either KM and L, or K and ML, to be at least T",
+        _ => "it has no table for this partition and T",
+    }
+}
+
+/// The `t`-th exponent when runs of `run` consecutive ones start every `period`.
+fn gap(t: i64, period: i64, run: i64) -> i64 {
+    t / run * period + t % run
+}
+
+/// Extends a code for (KM, 1, L), whose `A[i]` is at `i·step` and `B[l]` at `beta(l)`, to the grid:
+/// returns `a(k, m)` and `b(m, l)`. Its masks and its cycle stay as they are.
+fn on_grid(
+    parts: i64,
+    step: i64,
+    beta: impl Fn(i64) -> i64,
+) -> (impl Fn(i64, i64) -> i64, impl Fn(i64, i64) -> i64) {
+    (move |k, m| (k * parts + m) * step, move |m, l| beta(l) + (parts - 1 - m) * step)
+}

@@ -1,0 +1,26 @@
+//! The mathematics: code families, their proofs, the planner, and masking, decoding and verifying.
+//!
+//! A family yields a table of exponents. The prover turns a table and evaluation points into a
+//! [`Code`], and nothing else can. A [`Masking`] makes shares with a code, and a [`Decoder`] says
+//! when and how the answers give the product. All of it is synchronous and free of I/O.
+
+mod cache;
+mod decoder;
+mod design;
+mod family;
+mod masking;
+mod plan;
+mod points;
+mod prover;
+mod scheme;
+mod support;
+mod table;
+#[cfg(test)]
+mod tests;
+mod verify;
+
+pub(crate) use decoder::{Decoder, Weights};
+pub(crate) use masking::{Masking, Side};
+pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, compare, plan};
+pub(crate) use prover::{Code, Proof};
+pub use scheme::{Partition, Scheme};
