@@ -15,7 +15,7 @@ use crate::{
 /// to the optimum cheaply, which prunes the last, and stands if the effort runs out.
 const ROUNDS: [f64; 3] = [0.9, 0.98, 1.0];
 /// The effort for one search, in units of about the cost of counting one family at a small T.
-const EFFORT: usize = 24_000;
+const EFFORT: usize = 40_000;
 
 /// The partition with the least estimated time that the pool can serve. Failing that, the one with
 /// the fewest workers, so that the refusal says how many would do.

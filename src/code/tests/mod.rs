@@ -1,5 +1,6 @@
 //! Tests of the codes, against published values and against plain big-integer products.
 
+mod extension;
 mod laws;
 mod planner;
 mod privacy;
