@@ -4,3 +4,4 @@ mod code;
 mod field;
 mod format;
 mod matrix;
+mod number;
