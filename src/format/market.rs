@@ -15,6 +15,12 @@ pub(super) fn opens(opening: &[u8]) -> bool {
     after_banner_word(opening).is_some()
 }
 
+/// Whether a line is a banner, even a damaged one.
+pub(super) fn resembles_banner(line: &[u8]) -> bool {
+    let start = String::from_utf8_lossy(&line[..line.len().min(128)]).to_ascii_lowercase();
+    ["%matrixmarket", "matrix coordinate ", "matrix array "].iter().any(|words| start.contains(words))
+}
+
 fn after_banner_word(line: &[u8]) -> Option<&[u8]> {
     const WORD: &[u8] = b"MatrixMarket";
     let marked = line.trim_ascii_start().strip_prefix(b"%")?;

@@ -13,6 +13,8 @@ mod numbers;
 mod options;
 mod source;
 mod table;
+#[cfg(test)]
+mod tests;
 mod text;
 mod writer;
 

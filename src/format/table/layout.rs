@@ -10,8 +10,8 @@ use crate::format::literal::{self, Number};
 use crate::format::options::ReadOptions;
 
 pub(super) struct Layout<'a> {
-    /// The sample's records from the first row of data on.
-    pub data: Vec<&'a Record>,
+    /// The sample's records below the titles and the header.
+    pub data: &'a [Record],
     /// Cells in a row, those of the index column included.
     pub width: usize,
     pub header: Option<Header<'a>>,
@@ -36,14 +36,13 @@ enum Kind {
 
 impl Kind {
     fn of(cell: Cell) -> Self {
-        let has_digit = cell.text.iter().any(u8::is_ascii_digit);
+        let is_garbled =
+            |text: &str| text.contains(char::is_numeric) && !text.starts_with(char::is_alphabetic);
         match cell.text {
             [] => Self::Empty,
             text if is_numeric(text) => Self::Number,
             text if is_missing(text) => Self::Broken,
-            text if has_digit && !String::from_utf8_lossy(text).starts_with(char::is_alphabetic) => {
-                Self::Broken
-            }
+            text if is_garbled(&String::from_utf8_lossy(text)) => Self::Broken,
             _ => Self::Word,
         }
     }
@@ -92,6 +91,10 @@ impl<'a> Row<'a> {
         self.words > 0 || self.record.bytes.windows(3).any(|run| run.iter().all(u8::is_ascii_alphabetic))
     }
 
+    fn ends_in_number(&self) -> bool {
+        Cells::new(&self.record.bytes, SPACES).last().is_some_and(|word| is_numeric(word.text))
+    }
+
     fn is_quoted(&self, column: usize) -> bool {
         self.cells.clone().nth(column).is_some_and(|cell| cell.quotes == Quotes::Closed)
     }
@@ -118,6 +121,13 @@ fn counts_from<'a>(mut cells: impl Iterator<Item = Cell<'a>>) -> Option<i128> {
 /// Whether the first column numbers the rows, from 0 as pandas does or from 1 as R does.
 fn rows_are_numbered(rows: &[Row]) -> bool {
     matches!(counts_from(rows.iter().filter_map(|row| row.cells.clone().next())), Some(0 | 1))
+}
+
+/// Whether the first column holds names, dates or rising integers, as an index does.
+fn rows_are_labelled(rows: &[Row]) -> bool {
+    let labels = || rows.iter().map(|row| row.cells.clone().next().and_then(integer));
+    rows.iter().all(|row| matches!(row.first, Kind::Word | Kind::Broken))
+        || (rows.len() > 1 && labels().all(|label| label.is_some()) && labels().is_sorted_by(|a, b| a < b))
 }
 
 impl<'a> Layout<'a> {
@@ -152,15 +162,16 @@ impl<'a> Layout<'a> {
         let mut warnings = skipped_lines(above, names, options);
         if names.is_none() && options.header.is_none() && resembles_header(data) {
             warnings.push(format!(
-                "line {} looks like column numbers, and was read as data; set `header` to true to skip it, \
+                "line {} looks like column names, and was read as data; set `header` to true to skip it, \
                  or to false to confirm",
                 first.record.line
             ));
         }
         if sample.separator == b',' && !sample.declared && options.decimal.is_none() {
-            warnings.extend(commas_within_numbers(above, data)?);
+            warnings.extend(commas_within_numbers(above, data, header.is_some())?);
         }
-        let data = sample.records.iter().filter(|record| record.line >= first.record.line).collect();
+        let last_skipped = above.last().map_or(0, |row| row.record.line);
+        let data = &sample.records[sample.records.partition_point(|record| record.line <= last_skipped)..];
         Ok(Self { data, width, header, warnings })
     }
 }
@@ -177,12 +188,16 @@ fn first_data_row(rows: &[Row], typical: &Row, header: Option<bool>) -> usize {
     for (index, row) in rows.iter().enumerate() {
         let full = row.width == typical.width;
         let is_note = row.first != Kind::Number && row.has_prose();
-        if row.is_labels() && !(full && header == Some(false)) {
+        let gap_above = |index: usize| rows.get(index).is_some_and(|row| row.record.after_gap);
+        let set_apart = gap_above(index + 1) && !gap_above(index + 2);
+        // In a lone column, `about 5` right below the name is an entry.
+        let is_entry = full && index > 0 && row.width == 1 && !row.record.after_gap && row.ends_in_number();
+        if row.is_labels() && !is_entry && !(full && header == Some(false)) {
             past_names |= full && row.width > 1;
             start = index + 1;
         } else if past_names || row.shape() == typical.shape() || row.is_labels() {
             break;
-        } else if !full && (is_note || (row.width == 1 && header == Some(true))) {
+        } else if (is_note && (!full || set_apart)) || (!full && row.width == 1 && header == Some(true)) {
             start = index + 1;
         } else if row.words == 0 && row.width > 1 {
             break;
@@ -249,22 +264,25 @@ fn names_row<'r, 'a>(
 fn is_numeric_header(rows: &[Row], header: Option<bool>) -> bool {
     header.unwrap_or_else(|| match rows {
         [first, rest @ ..] if first.first == Kind::Empty && first.counts_from(1) == Some(0) => {
-            rows_are_numbered(rest) || (first.width > 2 && rest.iter().all(|row| row.first != Kind::Empty))
+            rows_are_numbered(rest) || (first.width > 2 && rows_are_labelled(rest))
         }
         _ => false,
     })
 }
 
-/// Whether a first row of numbers could well be names: `0,1,2`, or years above measurements.
+/// Whether a first row of numbers could well be names: `0,1,2`, a run of years, or any row whose
+/// spelling sets it apart from the next.
 fn resembles_header(data: &[Row]) -> bool {
     let [first, rest @ ..] = data else { return false };
     let unlike_the_rest = rest.first().is_some_and(Row::has_floats);
     let quoted_alone =
         first.is_quoted(first.width - 1) && rest.first().is_some_and(|row| !row.is_quoted(first.width - 1));
-    match first.counts_from(0) {
-        Some(0) => first.width > 1 || unlike_the_rest,
-        Some(_) if first.width > 1 && unlike_the_rest => true,
-        _ => quoted_alone && !first.has_floats(),
+    let labels = usize::from(first.first == Kind::Word);
+    let is_run = first.width > labels + 1;
+    match first.counts_from(labels) {
+        Some(0 | 1900..2100) if is_run => true,
+        Some(start) if unlike_the_rest && (is_run || start == 0) => true,
+        _ => (quoted_alone || rest.first().is_some_and(|row| row.words < first.words)) && !first.has_floats(),
     }
 }
 
@@ -284,13 +302,14 @@ fn skipped_lines(above: &[Row], names: Option<&Row>, options: &ReadOptions) -> V
 }
 
 /// Looks for signs that the commas which separate cells are really part of the numbers.
-fn commas_within_numbers(above: &[Row], data: &[Row]) -> Result<Option<String>> {
+fn commas_within_numbers(above: &[Row], data: &[Row], has_header: bool) -> Result<Option<String>> {
     let digits = |cell: Cell| cell.quotes == Quotes::None && cell.text.iter().all(u8::is_ascii_digit);
     let one_number = |row: &Row| row.padded_width <= 2 && is_numeric(&row.record.bytes);
     if let (Some(name), Some(first)) = (above.last(), data.first())
         && name.padded_width == 1
         && !first.record.after_gap
         && data.iter().all(one_number)
+        && data.iter().any(|row| row.width == 2)
     {
         return Err(invalid_line(
             first.record.line,
@@ -299,11 +318,16 @@ fn commas_within_numbers(above: &[Row], data: &[Row]) -> Result<Option<String>> 
         ));
     }
     let zero_padded = |cell: Cell| digits(cell) && matches!(cell.text, [b'0', _, ..]);
-    Ok(data.iter().find(|row| row.cells.clone().skip(1).any(zero_padded)).map(|row| {
-        format!(
-            "line {} has a leading zero after a comma; every comma was read as a separator, not as a decimal or \
-             thousands mark; set `decimal` to `point` to confirm, or to `comma`",
-            row.record.line
-        )
+    let grouped = |row: &Row| {
+        let is_group = |cell: Cell| matches!(cell.text, [_, _, _] | [_, _, _, b'.', ..]);
+        row.cells.clone().nth(1).is_some_and(is_group) && is_numeric(&row.record.bytes)
+    };
+    let suspect = data.iter().any(|row| row.cells.clone().skip(1).any(zero_padded))
+        || (data.len() > 1 && data.iter().all(grouped));
+    // A name for each cell shows that the commas separate.
+    Ok((suspect && !has_header).then(|| {
+        "every comma was read as a separator, but some could mark decimals or thousands; \
+         set `decimal` to `point` to confirm, or else take the marks out or set it to `comma`"
+            .into()
     }))
 }

@@ -122,9 +122,9 @@ struct Body<'a, 'b> {
     notation: Notation,
     numbers: Numbers<'a, 'b>,
     rows: usize,
-    /// The first line below some data that could be a row of missing values.
+    /// The first blank line that could be a row of missing values.
     hole: Option<usize>,
-    /// The same, once more data has followed it.
+    /// The same, once data has followed it.
     hole_before: Option<usize>,
     /// The first line whose label, in a column that is not read, calls it a total.
     total: Option<usize>,
@@ -132,14 +132,16 @@ struct Body<'a, 'b> {
 
 impl Body<'_, '_> {
     fn blank(&mut self, line: usize, has_separators: bool) {
-        if self.rows > 0 && (has_separators || self.width == 1) {
+        if has_separators || (self.width == 1 && (self.rows > 0 || self.header.is_some())) {
             self.hole.get_or_insert(line);
         }
     }
 
     fn row(&mut self, line: Line) -> Result<()> {
         let mut cells = Cells::new(line.bytes, self.separator);
-        if cells.clone().all(|cell| cell.text.is_empty() && cell.quotes != Quotes::Stray) {
+        // In a lone column, `""` is how a missing value is told from a blank line.
+        let is_blank = |cell: Cell| cell.text.is_empty() && (cell.quotes == Quotes::None || self.width > 1);
+        if cells.clone().all(is_blank) {
             self.blank(line.number, line.bytes.contains(&b'\t') || !trim(line.bytes).is_empty());
             return Ok(());
         }
@@ -194,6 +196,10 @@ impl Body<'_, '_> {
         });
         let subject = name.map_or("the cell".into(), |name| format!("the cell under {}", quote_name(&name)));
         let cause = match cell.text {
+            [b'[' | b'{', ..] if place.column == 1 => {
+                return place
+                    .refuse("this looks like JSON, which can have nothing before it; remove what does");
+            }
             [] => "is empty",
             text if is_missing(text) => "marks a missing value",
             text if text.iter().any(u8::is_ascii_digit) => "is not a plain number",
@@ -212,7 +218,7 @@ impl Body<'_, '_> {
     fn finish(self, warnings: &mut Vec<String>) -> Result<Entries> {
         warnings.extend(self.notation.finish(self.separator, self.width)?);
         warnings.extend(self.hole_before.map(|line| {
-            format!("skipped blank rows among the data, first at line {line}; fill them in if they are missing values")
+            format!("skipped blank rows, first at line {line}; fill them in if they are missing values")
         }));
         warnings.extend(self.total.map(|line| {
             format!(

@@ -39,20 +39,17 @@ impl Sample {
         while records.len() < if size < Self::ENOUGH_BYTES { Self::MAX_RECORDS } else { Self::ENOUGH_RECORDS }
             && let Some(line) = next_record(text)?
         {
-            if market::opens(line.bytes) {
-                return Err(invalid_line(line.number, "a Matrix Market banner must come first; move it up"));
-            }
             match line.bytes {
-                [
-                    b's' | b'S',
-                    b'e' | b'E',
-                    b'p' | b'P',
-                    b'=',
-                    separator @ (b',' | b';' | b'\t' | b'|' | b' '),
-                ] if records.is_empty() => {
-                    declared = Some(*separator);
-                }
                 bytes if is_comment(bytes) => {}
+                // Read as a table, its sizes and coordinates would pass for entries.
+                bytes if market::resembles_banner(bytes) => {
+                    let cause =
+                        "a Matrix Market file must start with `%%MatrixMarket`, with nothing before it";
+                    return Err(invalid_line(line.number, cause));
+                }
+                bytes if records.is_empty() && declared_separator(bytes).is_some() => {
+                    declared = declared_separator(bytes);
+                }
                 bytes if trim(bytes).is_empty() && !bytes.contains(&b'\t') => gap = true,
                 bytes => {
                     budget.charge(bytes.len(), 1)?;
@@ -67,8 +64,14 @@ impl Sample {
     }
 }
 
-/// The separator that yields the most rows of numbers, and then the most numbers. Titles and names
-/// may hold any punctuation, and have no say.
+/// The separator in Excel's `sep=;`.
+fn declared_separator(line: &[u8]) -> Option<u8> {
+    let (&separator, key) = line.split_last()?;
+    (key.eq_ignore_ascii_case(b"sep=") && b",;\t| ".contains(&separator)).then_some(separator)
+}
+
+/// The separator that yields the most rows of numbers alone, then the most rows with a number, then
+/// the most numbers. Titles and names may hold any punctuation, and have no say.
 fn likeliest_separator(records: &[Record], decimal: Option<Decimal>) -> u8 {
     // The last of equals wins, so in `1,5;2,5` the commas are decimal. Where nothing splits, the
     // table has one column, and a tab leaves its cells whole.
@@ -86,9 +89,9 @@ fn has_quoted_cells(records: &[Record]) -> bool {
     records.iter().any(|record| record.bytes.windows(2).any(|pair| pair == b"\"," || pair == b",\""))
 }
 
-fn evidence(records: &[Record], separator: u8) -> (usize, bool, usize) {
+fn evidence(records: &[Record], separator: u8) -> impl Ord + use<> {
     const CELLS_JUDGED: usize = 32;
-    let (mut numeric_rows, mut all_numbers) = (0, 0);
+    let (mut numeric_rows, mut rows, mut all_numbers) = (0, 0, 0);
     for record in records {
         let (mut cells, mut filled, mut numbers) = (0, 0, 0);
         for cell in Cells::new(&record.bytes, separator).take(CELLS_JUDGED) {
@@ -96,12 +99,15 @@ fn evidence(records: &[Record], separator: u8) -> (usize, bool, usize) {
             filled += usize::from(!cell.text.is_empty());
             numbers += usize::from(is_numeric(cell.text));
         }
-        // A tab beside a lone cell may be mere padding.
-        if numbers > 0 && if separator == b'\t' { filled > 1 } else { cells > 1 } {
-            numeric_rows += usize::from(numbers == filled);
+        // A lone number counts for the tab, but below a row that splits: a tab beside it may be padding.
+        let splits = if separator == b'\t' { filled > 1 } else { cells > 1 };
+        if numbers > 0 && (splits || separator == b'\t') {
+            numeric_rows += usize::from(splits && numbers == filled);
+            rows += 1;
             all_numbers += numbers;
         }
     }
-    // Spaces also part the words of a text column, so they are the last resort.
-    (numeric_rows, all_numbers > 0 && separator != SPACES, all_numbers)
+    // Spaces also part the words of a text column, and close the holes between tabs, so they lose ties.
+    let firm = separator != SPACES;
+    (numeric_rows, firm && numeric_rows > 0, rows, firm, all_numbers)
 }
