@@ -6,7 +6,7 @@ use ethnum::I256;
 
 use super::{NumberError, Summary, entry::precision, scale};
 use crate::{
-    field::{Extension, ExtensionError, Modulus, Shape},
+    field::{Extension, ExtensionError, Modulus, Shape, primes},
     matrix::Dtype,
 };
 
@@ -153,7 +153,7 @@ impl Arithmetic {
     /// The modulus, if workers can compute modulo it directly.
     pub(crate) fn native_prime(&self) -> Option<u32> {
         let Domain::Residues { q, .. } = self.domain else { return None };
-        u32::try_from(q).ok().filter(|&q| q < Modulus::LIMIT && machine_prime::is_prime(q.into()))
+        u32::try_from(q).ok().filter(|&q| primes::prime(q).is_some())
     }
 
     /// The most that the operands and the assembler hold, with the inputs and the result, without tiles.

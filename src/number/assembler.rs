@@ -153,7 +153,7 @@ impl Assembler {
     }
 
     /// Undoes the scaling of a run of entries, and writes the bits of the nearest floats.
-    #[inline]
+    #[inline(always)]
     fn round<W: Word, T>(
         &self,
         row: usize,

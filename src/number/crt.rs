@@ -20,34 +20,14 @@ pub(super) trait Word: Copy + Into<I256> + TryInto<i64> {
     /// self + digit · radix, wrapping.
     fn add_digit(self, digit: u32, radix: Self) -> Self;
 
-    /// An m and e for which m · 2^e rounds to the same float as this does, at any scale.
-    fn condense(self) -> (i128, i32);
+    /// An m and e for which m · 2^e rounds to the same float as this does, at any scale. When bits are
+    /// dropped, over 60 are kept and the last of them records whether any dropped bit was set.
+    fn condense(self) -> (i64, i32);
 }
 
-macro_rules! primitive_words {
-    ($($word:ty)*) => {$(
-        impl Word for $word {
-            fn truncate(x: I256) -> Self {
-                x.as_i128() as Self
-            }
-
-            #[inline]
-            fn add_digit(self, digit: u32, radix: Self) -> Self {
-                self.wrapping_add(radix.wrapping_mul(digit.into()))
-            }
-
-            #[inline]
-            fn condense(self) -> (i128, i32) {
-                (self.into(), 0)
-            }
-        }
-    )*};
-}
-primitive_words!(i64 i128);
-
-impl Word for I256 {
+impl Word for i64 {
     fn truncate(x: I256) -> Self {
-        x
+        x.as_i64()
     }
 
     #[inline]
@@ -55,11 +35,52 @@ impl Word for I256 {
         self.wrapping_add(radix.wrapping_mul(digit.into()))
     }
 
-    /// Rounds to odd, so that the last bit kept records whether any was lost.
     #[inline]
-    fn condense(self) -> (i128, i32) {
-        let shift = 129u32.saturating_sub(self.unsigned_abs().leading_zeros());
-        ((self >> shift).as_i128() | i128::from(self.trailing_zeros() < shift), shift as i32)
+    fn condense(self) -> (i64, i32) {
+        (self, 0)
+    }
+}
+
+impl Word for i128 {
+    fn truncate(x: I256) -> Self {
+        x.as_i128()
+    }
+
+    #[inline]
+    fn add_digit(self, digit: u32, radix: Self) -> Self {
+        self.wrapping_add(radix.wrapping_mul(digit.into()))
+    }
+
+    #[inline]
+    fn condense(self) -> (i64, i32) {
+        let shift = 64 - (((self ^ self >> 127) >> 63) as u64).leading_zeros();
+        let dropped = (self << (64 - shift)) as u64;
+        ((self >> shift) as i64 | i64::from(dropped != 0), shift as i32)
+    }
+}
+
+impl Word for I256 {
+    fn truncate(x: I256) -> Self {
+        x
+    }
+
+    /// Four multiplications, where a general 256-bit product takes ten.
+    #[inline]
+    fn add_digit(self, digit: u32, radix: Self) -> Self {
+        let ((high, low), (radix_high, radix_low)) = (self.into_words(), radix.into_words());
+        let (low, carry) = (radix_low as u128).carrying_mul(digit.into(), low as u128);
+        Self::from_words(high.add_digit(digit, radix_high).wrapping_add(carry as i128), low as i128)
+    }
+
+    #[inline]
+    fn condense(mut self) -> (i64, i32) {
+        let mut exponent = 0;
+        while *self.high() != *self.low() >> 127 {
+            self = self >> 64 | Self::from(self.as_u64() != 0);
+            exponent += 64;
+        }
+        let (mantissa, shift) = self.as_i128().condense();
+        (mantissa, exponent + shift)
     }
 }
 

@@ -1,10 +1,12 @@
 //! The largest and smallest entries in the lines of a matrix.
 
+use std::hint::select_unpredictable;
+
 use super::{
     entry::{Entry, with_entries},
     float::power_of_two,
 };
-use crate::matrix::Matrix;
+use crate::{field::vectorise, matrix::Matrix};
 
 /// The shift of an inner line that only meets zeros. It takes any entry to zero, which changes no product.
 pub(super) const DROPPED: i16 = -8192;
@@ -21,11 +23,8 @@ impl Size {
     #[inline]
     fn of(x: f64) -> Self {
         let normal = |x: f64| Self((x.abs().to_bits() >> (52 - Self::FRACTION_BITS)) as i64).shifted(-1023);
-        if x.abs().to_bits().wrapping_sub(1) < f64::MIN_POSITIVE.to_bits() - 1 {
-            std::hint::cold_path();
-            return normal(x * power_of_two(64)).shifted(-64);
-        }
-        std::hint::select_unpredictable(x == 0.0, Self::ZERO, normal(x))
+        let subnormal = select_unpredictable(x == 0.0, Self::ZERO, normal(x * power_of_two(64)).shifted(-64));
+        select_unpredictable(x.abs() < f64::MIN_POSITIVE, subnormal, normal(x))
     }
 
     #[inline]
@@ -62,7 +61,7 @@ impl Extent {
 
     #[inline]
     fn with(self, size: Size) -> Self {
-        let nonzero = std::hint::select_unpredictable(size.is_zero(), Self::EMPTY.smallest, size);
+        let nonzero = select_unpredictable(size.is_zero(), Self::EMPTY.smallest, size);
         Self { largest: self.largest.max(size), smallest: self.smallest.min(nonzero) }
     }
 }
@@ -85,20 +84,28 @@ impl Lines<'_> {
 
     /// Each line's extent, after each crossing line has been shifted.
     pub(super) fn extents(self, shifts: &[i16]) -> Vec<Extent> {
-        with_entries!(self.matrix, |entries| self.extents_of(entries, shifts))
+        with_entries!(self.matrix, |entries| vectorise(
+            #[inline(always)]
+            || self.extents_of(entries, shifts)
+        ))
     }
 
+    #[inline(always)]
     fn extents_of<T: Entry>(self, entries: &[T], shifts: &[i16]) -> Vec<Extent> {
-        let size = |x: &T, shift: &i16| Size::of(x.nearest()).shifted(*shift);
         let rows = entries.chunks_exact(self.matrix.cols());
-        if self.are_rows {
-            let extent =
-                |row: &[T]| row.iter().zip(shifts).fold(Extent::EMPTY, |e, (x, s)| e.with(size(x, s)));
-            return rows.map(extent).collect();
-        }
         let mut extents = vec![Extent::EMPTY; self.len()];
-        for (row, shift) in rows.zip(shifts) {
-            extents.iter_mut().zip(row).for_each(|(extent, x)| *extent = extent.with(size(x, shift)));
+        if self.are_rows {
+            for (extent, row) in extents.iter_mut().zip(rows) {
+                for (x, &shift) in row.iter().zip(shifts) {
+                    *extent = extent.with(Size::of(x.nearest()).shifted(shift));
+                }
+            }
+        } else {
+            for (row, &shift) in rows.zip(shifts) {
+                for (extent, x) in extents.iter_mut().zip(row) {
+                    *extent = extent.with(Size::of(x.nearest()).shifted(shift));
+                }
+            }
         }
         extents
     }

@@ -76,18 +76,26 @@ impl Quantiser {
 }
 
 /// The bits of the float32 or float64 nearest x · 2^exponent, or `None` if that overflows.
-#[inline]
-pub(super) fn nearest_float(x: i128, exponent: i32, dtype: Dtype) -> Option<u64> {
+#[inline(always)]
+pub(super) fn nearest_float(x: i64, exponent: i32, dtype: Dtype) -> Option<u64> {
+    // Within these ranges the conversion rounds, and the scaling is exact for any x.
+    match (dtype, exponent) {
+        (Dtype::F32, -126..64) => Some((x as f32 * power_of_two(exponent) as f32).to_bits().into()),
+        (Dtype::F64, -1022..960) => Some((x as f64 * power_of_two(exponent)).to_bits()),
+        _ => nearest_extreme_float(x, exponent, dtype),
+    }
+}
+
+/// [`nearest_float`] where the result may be subnormal or overflow.
+fn nearest_extreme_float(x: i64, exponent: i32, dtype: Dtype) -> Option<u64> {
     if x == 0 {
         return Some(0);
     }
     let (width, digits) = (8 * dtype.size() as u32, precision(dtype));
     let infinite: i32 = (1 << (width - digits)) - 1;
     let zeros = x.unsigned_abs().leading_zeros();
-    let aligned = x.unsigned_abs() << zeros;
-    let leading = (aligned >> 64) as u64 | u64::from(aligned as u64 != 0);
-    let biased = exponent + 127 - zeros as i32 + infinite / 2;
-    let mantissa = shift_right(leading, 64 - digits + (1 - biased).max(0) as u32);
+    let biased = exponent + 63 - zeros as i32 + infinite / 2;
+    let mantissa = shift_right(x.unsigned_abs() << zeros, 64 - digits + (1 - biased).max(0) as u32);
     // The mantissa's leading one, which a subnormal lacks, and any carry out of it add to the exponent.
     let bits = ((biased.clamp(1, infinite) as u64 - 1) << (digits - 1)) + mantissa;
     (bits >> (digits - 1) < infinite as u64).then_some(bits | u64::from(x < 0) << (width - 1))

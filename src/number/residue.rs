@@ -1,7 +1,9 @@
 //! Integers to residues, without a division or a branch.
 
+use std::hint::select_unpredictable;
+
 use super::entry::{Entry, Parts};
-use crate::field::Modulus;
+use crate::field::{Field, Modulus, all_below};
 
 /// Barrett division by a number from 2 to 2^64.
 #[derive(Clone, Copy)]
@@ -22,7 +24,8 @@ impl Divisor {
     pub(super) fn divide(self, x: u64) -> (u64, u64) {
         let quotient = ((u128::from(x) * u128::from(self.reciprocal)) >> 64) as u64;
         let remainder = x - quotient * self.q;
-        (quotient + u64::from(remainder >= self.q), remainder.min(remainder.wrapping_sub(self.q)))
+        let short = remainder >= self.q;
+        (quotient + u64::from(short), remainder - select_unpredictable(short, self.q, 0))
     }
 
     /// The residue modulo p of the integer nearest zero that is congruent to x modulo this divisor.
@@ -30,8 +33,9 @@ impl Divisor {
     pub(super) fn lift(self, x: impl Entry, p: Modulus) -> u32 {
         let Parts { negative, magnitude, .. } = x.parts();
         let remainder = self.divide(magnitude).1;
-        let nearest = remainder.min(self.q.wrapping_sub(remainder));
-        with_sign(negative != (remainder > self.half), p.reduce(nearest), p)
+        let wraps = remainder > self.half;
+        let nearest = select_unpredictable(wraps, self.q.wrapping_sub(remainder), remainder);
+        with_sign(negative != wraps, p.reduce(nearest), p)
     }
 }
 
@@ -48,26 +52,35 @@ pub(super) fn with_sign(negative: bool, residue: u32, p: Modulus) -> u32 {
     from_signed((residue as i32 ^ sign) - sign, p)
 }
 
-/// Maps integers to their residues modulo p.
+/// Maps integers to their residues modulo p, in 32-bit steps that vectorise.
 pub(super) fn reducer<T: Entry>(p: Modulus) -> impl Fn(T) -> u32 {
-    let reciprocal = u32::MAX / p.get();
+    let (low, high) = (multiplier(1, p), multiplier(p.reduce(1 << 32), p));
+    #[inline(always)]
     move |x| {
         let Parts { negative, magnitude, .. } = x.parts();
-        // Barrett's method in 32 bits vectorises. The quotient is short by at most one.
-        let residue = if size_of::<T>() <= 4 {
-            let quotient = ((magnitude * u64::from(reciprocal)) >> 32) as u32;
-            from_signed((magnitude as u32 - quotient * p.get()) as i32 - p.get() as i32, p)
-        } else {
-            p.reduce(magnitude)
-        };
+        let mut residue = low(magnitude as u32);
+        if size_of::<T>() > 4 {
+            residue = p.add(residue, high((magnitude >> 32) as u32));
+        }
         with_sign(negative, residue, p)
+    }
+}
+
+/// Multiplies any word by a fixed residue, by Shoup's method. The quotient is short by at most one.
+fn multiplier(factor: u32, p: Modulus) -> impl Fn(u32) -> u32 {
+    let ratio = ((u64::from(factor) << 32) / u64::from(p.get())) as u32;
+    #[inline(always)]
+    move |x| {
+        let quotient = ((u64::from(x) * u64::from(ratio)) >> 32) as u32;
+        let remainder = x.wrapping_mul(factor).wrapping_sub(quotient.wrapping_mul(p.get()));
+        remainder.min(remainder.wrapping_sub(p.get()))
     }
 }
 
 /// Reduces words where they lie. Those that are residues already are read once and not written.
 pub(super) fn reduce_in_place(words: &mut [u32], p: Modulus) {
     let reduce = reducer(p);
-    for chunk in words.chunks_mut(4096).filter(|chunk| !crate::field::all_below(p, chunk)) {
+    for chunk in words.chunks_mut(4096).filter(|chunk| !all_below(p, chunk)) {
         chunk.iter_mut().for_each(|word| *word = reduce(*word));
     }
 }

@@ -200,14 +200,18 @@ impl Scales {
         }
         let factors: Vec<_> =
             by_col[window.cols.clone()].iter().map(|&shift| power_of_two(shift.into())).collect();
-        window.gather(transpose, |row, cols, out| {
-            let row_factor = power_of_two(by_row[row].into());
-            let factors = &factors[cols.start - window.cols.start..];
-            for (residue, (x, factor)) in
-                out.iter_mut().zip(entries[row * by_col.len()..][cols].iter().zip(factors))
-            {
-                *residue = quantiser.fast(x.nearest() * (row_factor * factor));
-            }
-        })
+        window.gather(
+            transpose,
+            #[inline(always)]
+            |row, cols, out| {
+                let row_factor = power_of_two(by_row[row].into());
+                let factors = &factors[cols.start - window.cols.start..];
+                for (residue, (x, factor)) in
+                    out.iter_mut().zip(entries[row * by_col.len()..][cols].iter().zip(factors))
+                {
+                    *residue = quantiser.fast(x.nearest() * (row_factor * factor));
+                }
+            },
+        )
     }
 }

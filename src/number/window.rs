@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::field::vectorise;
+
 /// The side of the blocks that are transposed at a time: 16 KiB of residues stay in the first-level cache.
 const BLOCK: usize = 64;
 
@@ -22,18 +24,27 @@ impl Window {
     }
 
     /// The residues of this window, or of its transpose, row-major. `convert(row, cols, out)` gives those
-    /// of part of a row.
+    /// of part of a row, and must be inlined to be vectorised.
     pub(super) fn gather(
         &self,
         transpose: bool,
         convert: impl Fn(usize, Range<usize>, &mut [u32]),
     ) -> Vec<u32> {
         let mut out = vec![0; self.len()];
+        vectorise(
+            #[inline(always)]
+            || self.fill(&mut out, transpose, convert),
+        );
+        out
+    }
+
+    #[inline(always)]
+    fn fill(&self, out: &mut [u32], transpose: bool, convert: impl Fn(usize, Range<usize>, &mut [u32])) {
         if !transpose {
             for (row, out) in self.rows.clone().zip(out.chunks_exact_mut(self.cols.len().max(1))) {
                 convert(row, self.cols.clone(), out);
             }
-            return out;
+            return;
         }
         let mut block = [[0; BLOCK]; BLOCK];
         for rows in blocks(&self.rows) {
@@ -47,7 +58,6 @@ impl Window {
                 }
             }
         }
-        out
     }
 
     /// [`Self::gather`] for a conversion that does not depend on an entry's place.
@@ -58,9 +68,15 @@ impl Window {
         stride: usize,
         f: impl Fn(T) -> u32,
     ) -> Vec<u32> {
-        self.gather(transpose, |row, cols, out| {
-            out.iter_mut().zip(&entries[row * stride..][cols]).for_each(|(residue, &x)| *residue = f(x));
-        })
+        self.gather(
+            transpose,
+            #[inline(always)]
+            |row, cols, out| {
+                for (residue, &x) in out.iter_mut().zip(&entries[row * stride..][cols]) {
+                    *residue = f(x);
+                }
+            },
+        )
     }
 }
 

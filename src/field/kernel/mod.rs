@@ -53,6 +53,12 @@ pub(crate) fn all_below(p: Modulus, words: &[u32]) -> bool {
     elementwise::largest(Cpu::detect(), words) < p.get()
 }
 
+/// Runs plain Rust loops, compiled for this machine's instruction set as far as they are inlined.
+#[inline]
+pub(crate) fn vectorise<T>(work: impl FnOnce() -> T) -> T {
+    Cpu::detect().vectorise(work)
+}
+
 /// The microkernels that this machine runs: `"avx2"` or `"portable"`.
 pub(crate) fn instruction_set() -> &'static str {
     Cpu::detect().name()
