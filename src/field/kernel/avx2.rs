@@ -11,7 +11,7 @@ use bytemuck::cast;
 
 use super::{
     bounds::{SIGNED_RUN, UNSIGNED_RUN},
-    cpu::{LANES, TILE_ROWS, Write},
+    cpu::{LANES, LINE_WORDS, TILE_ROWS, Write},
 };
 use crate::field::{Modulus, Shape, View};
 
@@ -37,6 +37,14 @@ impl Avx2 {
         }
         // SAFETY: `self` exists only where AVX2 was detected.
         unsafe { with_avx2(work) }
+    }
+
+    #[inline(always)]
+    pub(super) fn prefetch(self, words: &[u32]) {
+        for line in words.chunks(LINE_WORDS) {
+            // SAFETY: every x86-64 machine has this instruction, and it changes no state.
+            unsafe { _mm_prefetch::<_MM_HINT_T1>(line.as_ptr().cast()) }
+        }
     }
 
     pub(super) fn multiply_leaf(
@@ -135,6 +143,10 @@ impl Reducer {
     }
 }
 
+/// How far ahead of a dot product its row is fetched.
+const PREFETCH_WORDS: usize = 512;
+
+/// The blend mask that selects the high word of each lane.
 const ODD_WORDS: i32 = 0b1010_1010;
 
 #[inline]
@@ -343,6 +355,7 @@ fn dots<const N: usize>(p: Modulus, row: &[u32], columns: [&[u32]; N], out: &mut
     for (index, run) in row.chunks(RUN).enumerate() {
         let (vectors, rest) = run.as_chunks::<LANES>();
         for (offset, words) in vectors.iter().enumerate() {
+            _mm_prefetch::<_MM_HINT_T0>(words.as_ptr().wrapping_add(PREFETCH_WORDS).cast());
             step(&mut sums, load(words), index * RUN + offset * LANES);
         }
         if !rest.is_empty() {

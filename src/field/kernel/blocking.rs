@@ -112,7 +112,10 @@ impl Blocking {
             schedule.check()?;
             for_right.pack_right(right, &right_terms, b, scratch);
             winograd.multiply(a, b, c, scratch)?;
-            for_result.unpack(c, &result_terms, &output);
+            for term in result_terms {
+                schedule.check()?;
+                for_result.unpack(c, term, &output);
+            }
             Ok(())
         })
     }

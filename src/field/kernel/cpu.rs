@@ -11,6 +11,9 @@ pub(super) const TILE_ROWS: usize = 4;
 /// Columns of the register tile, and words in a vector.
 pub(super) const LANES: usize = 8;
 
+/// Words in a cache line.
+pub(super) const LINE_WORDS: usize = 16;
+
 /// An instruction set that this machine has.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Cpu {
@@ -48,6 +51,12 @@ impl Cpu {
     #[inline]
     pub(super) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
         dispatch!(self, vectorise(work))
+    }
+
+    /// Starts to fetch words into the cache. The hardware's own prefetcher is late for each row of a window.
+    #[inline(always)]
+    pub(super) fn prefetch(self, words: &[u32]) {
+        dispatch!(self, prefetch(words));
     }
 
     /// `out = left · right` for a whole number of register tiles.

@@ -99,9 +99,8 @@ impl Product<'_> {
     }
 
     fn compute(self, schedule: Schedule<'_>) -> Result<Vec<u32>, Cancelled> {
-        schedule.check()?;
         let shape = self.shape();
-        let mut out = vec![0; shape.rows * shape.cols];
+        let mut out = schedule.zeros(shape.rows * shape.cols)?;
         if !is_empty(shape) {
             match Thin::choose(shape) {
                 Some(thin) => thin.multiply(self, schedule, &mut out)?,

@@ -68,7 +68,11 @@ impl Packing {
     fn sum_row(self, matrix: View<'_>, terms: &[Term], row: usize, line: &mut [u32]) {
         line.fill(0);
         for term in terms {
-            let part = matrix.window(span(term.row * self.rows() + row, 1), span(term.col, self.cols()));
+            let top = term.row * self.rows() + row;
+            let part = matrix.window(top..top + 2, span(term.col, self.cols()));
+            if part.rows() > 1 {
+                self.cpu.prefetch(part.row(1));
+            }
             if part.rows() > 0 {
                 accumulate(self.p, line, term.sign, part.row(0));
             }
@@ -133,27 +137,17 @@ impl Packing {
         }
     }
 
-    /// Adds a packed result to, or subtracts it from, each of the blocks of the output.
-    pub(super) fn unpack(self, packed: &[u32], terms: &[Term], output: &Output<'_>) {
-        self.cpu.vectorise(
+    /// Adds a packed result to a block of the output, or subtracts it.
+    pub(super) fn unpack(self, packed: &[u32], term: Term, output: &Output<'_>) {
+        let (rows, cols) = (span(term.row, self.rows()), span(term.col, self.cols()));
+        output.update(
+            self.cpu,
+            rows,
+            cols,
             #[inline(always)]
-            move || {
-                for term in terms {
-                    output.update(
-                        span(term.row, self.rows()),
-                        span(term.col, self.cols()),
-                        #[inline(always)]
-                        |row, out| {
-                            for (leaf_col, out) in out.chunks_mut(self.leaf_cols).enumerate() {
-                                accumulate(
-                                    self.p,
-                                    out,
-                                    term.sign,
-                                    &packed[self.segment_start(row, leaf_col)..],
-                                );
-                            }
-                        },
-                    );
+            move |row, out| {
+                for (leaf_col, out) in out.chunks_mut(self.leaf_cols).enumerate() {
+                    accumulate(self.p, out, term.sign, &packed[self.segment_start(row, leaf_col)..]);
                 }
             },
         );

@@ -15,6 +15,9 @@ pub(super) fn vectorise<T>(work: impl FnOnce() -> T) -> T {
     work()
 }
 
+#[inline]
+pub(super) fn prefetch(_: &[u32]) {}
+
 pub(super) fn multiply_leaf(p: Modulus, shape: Shape, left: &[i32], right: &[i32], out: &mut [u32]) {
     let bias = p.reduce(1 << 63);
     for (row, out) in left.chunks_exact(shape.inner).zip(out.chunks_exact_mut(shape.cols)) {

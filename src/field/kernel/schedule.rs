@@ -11,18 +11,24 @@ use std::{
 
 use rayon::prelude::*;
 
-use super::Cancelled;
+use super::{
+    Cancelled,
+    cpu::{Cpu, LINE_WORDS},
+};
 use crate::field::Shape;
 
 /// More threads than cores would only take more memory.
 static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, NonZero::get));
 
-/// Scratch starts on a cache line, so that vectors do not straddle two.
-const LINE_WORDS: usize = 16;
-
 /// The fewest entries behind one lock of an [`Output`].
 const BAND_WORDS: usize = 1 << 13;
+
+/// The fewest rows behind one lock, since prefetching stops at each.
+const BAND_ROWS: usize = 16;
+
+/// Words of new memory cleared between checks for cancellation.
+const CLEARED_WORDS: usize = 1 << 21;
 
 /// Where a product runs, and when it stops.
 #[derive(Clone, Copy)]
@@ -35,6 +41,23 @@ pub(super) struct Schedule<'a> {
 impl Schedule<'_> {
     pub(super) fn check(self) -> Result<(), Cancelled> {
         if self.cancel.load(Ordering::Relaxed) { Err(Cancelled) } else { Ok(()) }
+    }
+
+    /// A vector of zeros. The first touch of a large one takes long enough to be shared out and cancelled.
+    pub(super) fn zeros(self, len: usize) -> Result<Vec<u32>, Cancelled> {
+        let mut zeros = Vec::with_capacity(len);
+        loop {
+            self.check()?;
+            let more = CLEARED_WORDS.min(len - zeros.len());
+            if self.parallel && more == CLEARED_WORDS {
+                zeros.par_extend(rayon::iter::repeat_n(0, more).with_min_len(more / 4));
+            } else {
+                zeros.resize(zeros.len() + more, 0);
+            }
+            if zeros.len() == len {
+                return Ok(zeros);
+            }
+        }
     }
 
     /// Calls `task` with each number below `tasks` and with scratch, which each thread allocates once.
@@ -54,8 +77,9 @@ impl Schedule<'_> {
                 }
                 self.check()?;
                 if scratch.is_empty() {
-                    scratch = vec![0; scratch_words + LINE_WORDS];
+                    scratch = Self { parallel: false, ..self }.zeros(scratch_words + LINE_WORDS)?;
                 }
+                // Scratch starts on a cache line, so that vectors do not straddle two.
                 let skip = (scratch.as_ptr().addr() / size_of::<u32>()).wrapping_neg() % LINE_WORDS;
                 task(index, &mut scratch[skip..][..scratch_words])?;
             }
@@ -77,7 +101,7 @@ pub(super) fn workspace_bytes(shape: Shape, tasks: usize, scratch_words: usize) 
 }
 
 fn band_rows(cols: usize) -> usize {
-    BAND_WORDS.div_ceil(cols)
+    BAND_WORDS.div_ceil(cols).max(BAND_ROWS)
 }
 
 /// A row-major matrix that threads share, locked a band of rows at a time.
@@ -94,9 +118,10 @@ impl<'a> Output<'a> {
     }
 
     /// Visits the rows of a window, clipped to the matrix, each with its number within the window.
-    #[inline(always)]
+    /// `visit` is vectorised if it is inlined.
     pub(super) fn update(
         &self,
+        cpu: Cpu,
         rows: Range<usize>,
         cols: Range<usize>,
         mut visit: impl FnMut(usize, &mut [u32]),
@@ -107,8 +132,16 @@ impl<'a> Output<'a> {
             // After a panic in another task, the whole product is abandoned anyway.
             let mut entries = self.bands[band].lock().unwrap_or_else(PoisonError::into_inner);
             let top = band * height;
-            for row in rows.start.max(top)..end.min(top + height) {
-                visit(row - rows.start, &mut entries[(row - top) * self.cols..][cols.clone()]);
+            let bottom = end.min(top + height);
+            for row in rows.start.max(top)..bottom {
+                if row + 1 < bottom {
+                    cpu.prefetch(&entries[(row + 1 - top) * self.cols..][cols.clone()]);
+                }
+                let out = &mut entries[(row - top) * self.cols..][cols.clone()];
+                cpu.vectorise(
+                    #[inline(always)]
+                    || visit(row - rows.start, out),
+                );
             }
         }
     }

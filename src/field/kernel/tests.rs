@@ -118,7 +118,15 @@ fn the_largest_sums_do_not_overflow() {
 
 #[test]
 fn shapes_of_several_tasks_are_right() {
-    let thin = [(1, 9000, 1), (400, 4100, 3), (2, 1100, 4100), (900, 1, 70), (9000, 5, 5), (9, 16, 4200)];
+    let thin = [
+        (1, 9000, 1),
+        (400, 4100, 3),
+        (2, 1100, 4100),
+        (900, 1, 70),
+        (9000, 5, 5),
+        (9, 12, 4200),
+        (256, 300, 11),
+    ];
     let packed = [(10, 9000, 10), (300, 300, 61), (193, 515, 201), (385, 387, 389)];
     for (rows, inner, cols) in thin.into_iter().chain(packed) {
         Case::random(1_073_741_789, shape(rows, inner, cols), 1).assert_right_as_planned();
@@ -152,6 +160,22 @@ fn no_task_starts_after_cancellation() {
         Ok(())
     });
     assert_eq!(outcome, Err(Cancelled));
+}
+
+#[test]
+fn cancellation_stops_a_task_that_has_started() {
+    let (leaf, p) = (shape(4, 1, 8), Modulus::new(7).unwrap());
+    let schedule = Schedule { parallel: false, cancel: &AtomicBool::new(true) };
+    let recursion = winograd::Winograd { cpu: Cpu::detect(), p, leaf, schedule };
+    assert_eq!(recursion.multiply(&[1; 4], &[1; 8], &mut [0; 32], &mut []), Err(Cancelled));
+}
+
+#[test]
+fn memory_cleared_in_several_steps_has_the_length_asked_for() {
+    for parallel in [false, true] {
+        let zeros = Schedule { parallel, cancel: &AtomicBool::new(false) }.zeros(5_000_001);
+        assert!(zeros == Ok(vec![0; 5_000_001]));
+    }
 }
 
 #[test]

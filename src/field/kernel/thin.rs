@@ -21,6 +21,15 @@ const TASK_ENTRIES: usize = 1 << 15;
 /// Up to this many multiply-adds, packing costs more than it saves.
 const TINY_WORK: usize = 1 << 13;
 
+/// Up to this inner size, packing's extra passes over the output cost more than the register tile saves.
+const SHORT_INNER: usize = 12;
+
+/// Up to this many columns, dot products beat packing the left operand.
+const FEW_COLS: usize = 20;
+
+/// A dot product this long repays its final reduction, and this many rows repay copying a column.
+const LONG_SIDE: usize = 256;
+
 #[derive(Clone, Copy, Debug)]
 enum Method {
     /// Each entry is a dot product with a column that has been made contiguous.
@@ -42,9 +51,11 @@ impl Thin {
     pub(super) fn choose(shape: Shape) -> Option<Self> {
         let Shape { rows, inner, cols } = shape;
         let tiny = rows.saturating_mul(inner).saturating_mul(cols) <= TINY_WORK;
-        let (method, inner, cols) = if cols < LANES && inner > LANES {
+        let dots =
+            if cols < LANES { inner > LANES } else { cols <= FEW_COLS && rows.min(inner) >= LONG_SIDE };
+        let (method, inner, cols) = if dots {
             (Method::Dots, inner.min(STRETCH), cols)
-        } else if tiny || rows <= TILE_ROWS || inner <= UNSIGNED_RUN {
+        } else if tiny || rows <= TILE_ROWS || inner <= SHORT_INNER {
             let cols = cols.min(STRETCH);
             (Method::Rows, inner.min(TASK_WORK / cols), cols)
         } else {
@@ -91,16 +102,12 @@ impl Thin {
             let (columns, piece) = scratch.split_at_mut(self.column_words());
             let piece = &mut piece[..left.rows() * right.cols()];
             self.multiply_piece(Product { left, right, ..product }, columns, piece);
-            product.cpu.vectorise(
+            output.update(
+                product.cpu,
+                rows,
+                cols,
                 #[inline(always)]
-                || {
-                    output.update(
-                        rows,
-                        cols,
-                        #[inline(always)]
-                        |row, out| accumulate(product.p, out, Sign::Plus, &piece[row * right.cols()..]),
-                    );
-                },
+                move |row, out| accumulate(product.p, out, Sign::Plus, &piece[row * right.cols()..]),
             );
             Ok(())
         })
