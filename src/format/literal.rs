@@ -29,7 +29,7 @@ impl fmt::Display for Flaw {
             Self::NotANumber => "the entry is not a number; correct it",
             Self::NotFinite => "the entry is NaN or infinite; replace it with a finite number",
             Self::OutOfRange => {
-                "the integer is outside -2^63 to 2^64 - 1; reduce it, or add a decimal point to have it rounded"
+                "the integer is outside -2^63 to 2^64 - 1; reduce it, or add a point to have it rounded"
             }
             Self::Inexact => {
                 "the matrix has floats, and float64 cannot hold this integer exactly; \

@@ -252,8 +252,8 @@ fn names_row<'r, 'a>(
     Err(invalid_line(
         last.record.line,
         format!(
-            "there are {} names, but the rows have length {width}; set `header` to false if this line is a title, \
-             {other_cause}",
+            "there are {} names, but the rows have length {width}; set `header` to false if this line is \
+             a title, {other_cause}",
             last.width
         ),
     ))

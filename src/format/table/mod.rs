@@ -178,8 +178,8 @@ impl Body<'_, '_> {
         invalid_line(
             line.number,
             format!(
-                "row {row} has length {len}, but the table has width {width}; make every row the same length, \
-                 put `#` before any line that is not data{hint}"
+                "row {row} has length {len}, but the table has width {width}; make every row the same \
+                 length, put `#` before any line that is not data{hint}"
             ),
         )
     }

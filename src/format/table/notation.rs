@@ -55,7 +55,7 @@ impl Notation {
             let (seen, first) = *self.seen.get_or_insert((mark, place));
             if seen != mark {
                 return Err(place.refuse(format!(
-                    "one of this number and that at {first} has a point, and the other a comma; {NAME_THE_MARK}"
+                    "this number and the one at {first} mix points and commas; {NAME_THE_MARK}"
                 )));
             }
             self.proved = self.proved || self.stated.is_some() || !could_be_thousands(cell);

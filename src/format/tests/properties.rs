@@ -86,7 +86,8 @@ proptest! {
         let names = header.then(|| vec!["name"; matrix.cols()].join(" "));
         let mut file = title.to_owned();
         for row in names.as_deref().into_iter().chain(entries.split(" / ")) {
-            let cells: Vec<_> = row.split(' ').map(|cell| format!("{quote}{}{quote}", cell.replace('.', mark))).collect();
+            let row = row.replace('.', mark);
+            let cells: Vec<_> = row.split(' ').map(|cell| format!("{quote}{cell}{quote}")).collect();
             file += &[cells.join(separator).as_str(), if trailing { separator } else { "" }, end].concat();
         }
         match read_plain(&file) {

@@ -1,0 +1,133 @@
+//! What each fuzz target checks. The parsers are private to `sdmm`, so their source is compiled in.
+
+#[path = "../../src"]
+#[expect(unused, reason = "the service uses what the parsers do not")]
+mod sdmm {
+    pub(crate) mod field;
+    pub(crate) mod format;
+    pub(crate) mod matrix;
+    pub(crate) mod wire;
+}
+
+use std::io::{self, Read, Write};
+
+use self::sdmm::format::{self, Decimal, Format, Limits, ReadError, ReadOptions};
+use self::sdmm::wire::{Filling, Header, WireError};
+use self::sdmm::{field, matrix};
+
+const LIMITS: Limits = Limits { max_entries: 1 << 10, max_bytes: 1 << 18 };
+
+/// The first byte picks options. A first line `columns=…` gives that option, and the rest is the file.
+pub fn table(data: &[u8]) {
+    let Some((&choice, mut file)) = data.split_first() else { return };
+    let mut options = ReadOptions {
+        header: [None, Some(true), Some(false)][usize::from(choice % 3)],
+        decimal: [None, Some(Decimal::Point), Some(Decimal::Comma)][usize::from(choice / 3 % 3)],
+        ..limited()
+    };
+    if let Some(rest) = file.strip_prefix(b"columns=")
+        && let Some(end) = memchr::memchr(b'\n', rest)
+    {
+        options.columns = String::from_utf8_lossy(&rest[..end]).parse().ok();
+        file = &rest[end + 1..];
+    }
+    check(file, &options);
+}
+
+/// The input is the header's text, a line end and the entries; or, with no line end, all after the magic.
+pub fn npy(data: &[u8]) {
+    let prefix = memchr::memchr(b'\n', data).map(|end| [[1, 0], (end as u16 + 1).to_le_bytes()].concat());
+    check(&[b"\x93NUMPY", &prefix.unwrap_or_default()[..], data].concat(), &limited());
+}
+
+/// The input is all that follows the banner's first two words.
+pub fn market(data: &[u8]) {
+    check(&[b"%%MatrixMarket matrix ", data].concat(), &limited());
+}
+
+/// The input is read both as a file and as a job's inline matrix, and the two must agree.
+pub fn json(data: &[u8]) {
+    let from_file = check(data, &limited());
+    if let Ok(Ok(inline)) = str::from_utf8(data).map(|text| format::read_json(text, LIMITS)) {
+        assert_eq!(from_file, Some(inline.matrix));
+    }
+}
+
+/// The input is read as a gzip stream; and gzipping it must not change its matrix.
+pub fn gzip(data: &[u8]) {
+    let inflated = check(&[b"\x1f\x8b\x08", data].concat(), &limited());
+    assert!(inflated.is_none() || data.len() > 15, "a gzip stream has a header and a trailer");
+    if !data.starts_with(b"\x1f\x8b") {
+        let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::none());
+        encoder.write_all(data).unwrap();
+        assert_eq!(check(&encoder.finish().unwrap(), &limited()), check(data, &limited()));
+    }
+}
+
+/// The first byte is a chunk size and the rest a request, which is accepted just when it is well formed.
+pub fn wire(data: &[u8]) {
+    let Some((&chunk, request)) = data.split_first() else { return };
+    let Some((opening, body)) = request.split_first_chunk() else { return };
+    let Ok(header) = Header::parse(opening) else { return };
+    assert_eq!(bytemuck::cast_slice::<_, u8>(&header.words()), opening);
+    if header.body_len() > LIMITS.max_bytes {
+        return;
+    }
+    let mut words = vec![0; (header.body_len() as usize - Header::LEN) / 4];
+    let mut filling = Filling::new(header.p, &mut words);
+    let pushed: Result<(), WireError> =
+        body.chunks(usize::from(chunk) + 1).try_for_each(|bytes| filling.push(bytes));
+    let accepted = pushed.and_then(|()| filling.finish()).is_ok();
+    let reduced = body.as_chunks().0.iter().all(|&word| u32::from_le_bytes(word) < header.p.get());
+    assert_eq!(accepted, reduced && request.len() as u64 == header.body_len());
+    if accepted {
+        assert_eq!(bytemuck::cast_slice::<_, u8>(&words), body);
+        header.operands(&words);
+    }
+}
+
+fn limited() -> ReadOptions {
+    ReadOptions { limits: LIMITS, ..ReadOptions::default() }
+}
+
+/// Reads a file whole and in pieces, which must agree, and has its matrix survive every format.
+fn check(file: &[u8], options: &ReadOptions) -> Option<matrix::Matrix> {
+    let outcome = read(file, options);
+    assert_eq!(outcome, read(Trickle(file), options));
+    let matrix = outcome.ok()?;
+    assert!(matrix.rows() * matrix.cols() <= LIMITS.max_entries);
+    let text = written(&matrix, Format::Csv);
+    for &format in Format::ALL.iter().filter(|format| format.holds(matrix.dtype())) {
+        let again = read(&written(&matrix, format)[..], &limited()).unwrap();
+        assert_eq!(written(&again, Format::Csv), text);
+    }
+    Some(matrix)
+}
+
+fn read(input: impl Read, options: &ReadOptions) -> Result<matrix::Matrix, String> {
+    let mut reserved = 0;
+    let outcome = format::read(input, options, &mut |bytes| {
+        reserved += bytes as u64;
+        reserved <= 8 * LIMITS.max_bytes
+    });
+    match outcome {
+        Ok(parsed) => Ok(parsed.matrix),
+        Err(ReadError::Invalid(message) | ReadError::TooLarge(message)) => Err(message),
+        Err(error) => panic!("neither the reader nor the budget should fail: {error}"),
+    }
+}
+
+fn written(matrix: &matrix::Matrix, format: Format) -> Vec<u8> {
+    let mut file = Vec::new();
+    format::write(matrix, format, &mut file).unwrap();
+    file
+}
+
+/// Gives three bytes at a time.
+struct Trickle<'a>(&'a [u8]);
+
+impl Read for Trickle<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.0.by_ref().take(3).read(buffer)
+    }
+}
