@@ -1,5 +1,8 @@
 //! What each fuzz target checks. The parsers are private to `sdmm`, so their source is compiled in.
 
+// The included modules' tests run in the service's own package.
+#![cfg(not(test))]
+
 #[path = "../../src"]
 #[expect(unused, reason = "the service uses what the parsers do not")]
 mod sdmm {

@@ -1,5 +1,6 @@
 //! What a user may say about a file, and what an operator allows.
 
+use std::collections::HashMap;
 use std::ops::Range;
 use std::str::FromStr;
 
@@ -88,18 +89,31 @@ impl Choice {
 }
 
 impl Columns {
-    /// The chosen ranges of a row of `width` cells, counted from 0. `find` looks up a name.
+    /// The chosen ranges of a row of `width` cells, counted from 0. `names` are the header's, each with
+    /// its column.
     pub(super) fn resolve(
         &self,
         width: usize,
-        find: impl Fn(&str) -> Vec<usize>,
+        names: impl Iterator<Item = (String, usize)>,
     ) -> Result<Vec<Range<usize>>> {
+        let mut found: HashMap<&str, Vec<usize>> = HashMap::new();
+        for choice in &self.0 {
+            if let Choice::Name(name) = choice {
+                found.insert(name, Vec::new());
+            }
+        }
+        for (name, column) in names {
+            // A second column is enough to show that the name is ambiguous.
+            if let Some(columns) = found.get_mut(name.as_str()).filter(|columns| columns.len() < 2) {
+                columns.push(column);
+            }
+        }
         let resolve = |choice: &Choice| match choice {
             &Choice::Span { first, last } => match last.unwrap_or(width).max(first) {
                 last if last <= width => Ok(first - 1..last),
                 last => Err(invalid(format!("`columns` asks for column {last}, but the table has {width}"))),
             },
-            Choice::Name(name) => match find(name)[..] {
+            Choice::Name(name) => match found[name.as_str()][..] {
                 [column] => Ok(column..column + 1),
                 ref found => Err(invalid(format!(
                     "`columns` asks for {}, but {} column has that name; give its number",

@@ -79,11 +79,18 @@ pub(super) struct Cell<'a> {
     pub quotes: Quotes,
 }
 
-impl Cell<'_> {
+impl<'a> Cell<'a> {
+    /// As much of the text as may be copied without asking the budget: more than any real name has.
+    pub(super) fn start(self) -> &'a [u8] {
+        &self.text[..self.text.len().min(4096)]
+    }
+
     /// The cell as a column's name. What is not UTF-8 is taken for Windows-1252.
     pub(super) fn name(self) -> String {
-        let decoded = str::from_utf8(self.text)
-            .map_or_else(|_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(self.text).0, Into::into);
+        let decoded = str::from_utf8(self.start()).map_or_else(
+            |_| encoding_rs::WINDOWS_1252.decode_without_bom_handling(self.start()).0,
+            Into::into,
+        );
         decoded.replace("\"\"", "\"")
     }
 }

@@ -42,7 +42,7 @@ impl Kind {
             [] => Self::Empty,
             text if is_numeric(text) => Self::Number,
             text if is_missing(text) => Self::Broken,
-            text if is_garbled(&String::from_utf8_lossy(text)) => Self::Broken,
+            _ if is_garbled(&String::from_utf8_lossy(cell.start())) => Self::Broken,
             _ => Self::Word,
         }
     }
@@ -141,7 +141,7 @@ impl<'a> Layout<'a> {
         let (above, below) = rows.split_at(start);
         let mut names = names_row(above, below, typical.width, sample.separator, options)?;
         if names.is_none() && is_numeric_header(below, options.header) {
-            names = below.first();
+            names = Some(below.first().ok_or_else(no_data)?);
             start += 1;
         }
         let (above, data) = rows.split_at(start);

@@ -67,14 +67,12 @@ struct Selection {
 
 impl Selection {
     fn new(options: &ReadOptions, width: usize, header: Option<&Header>) -> Result<Self> {
-        let find = |name: &str| {
-            let names =
-                header.into_iter().flat_map(|header| header.names.clone().zip(header.first_column..width));
-            names.filter(|(cell, _)| cell.name() == name).map(|(_, column)| column).take(2).collect()
-        };
+        let names = header
+            .into_iter()
+            .flat_map(|header| header.names.clone().map(Cell::name).zip(header.first_column..width));
         let all_but_index = usize::from(header.is_some_and(|header| header.has_index))..width;
         let as_chosen = match &options.columns {
-            Some(columns) => columns.resolve(width, find)?,
+            Some(columns) => columns.resolve(width, names)?,
             None => vec![all_but_index],
         };
         let mut in_file_order = as_chosen.clone();

@@ -115,6 +115,8 @@ fn a_flawed_first_row_is_never_taken_for_a_header() {
 fn holes_text_and_ragged_rows_are_refused_by_place() {
     check("", Refused("empty"));
     check("x,y\n", Refused("no row of numbers"));
+    check_with("header=true", "Title\n", Refused("no row of numbers"));
+    check_with("header=true", "sep=,\nTitle\nx,y\nz\n", Refused("no row of numbers"));
     check("1,2\n3\n", Refused("line 2: row 2 has length 1"));
     check("1,2\n3,4,5\n", Refused("line 2: row 2 has length 3"));
     check("1,2,3\n# c\n4,,6\n", Refused("row 2, column 2 (line 3): the cell is empty"));
