@@ -281,7 +281,8 @@ fn resembles_header(data: &[Row]) -> bool {
     let is_run = first.width > labels + 1;
     match first.counts_from(labels) {
         Some(0 | 1900..2100) if is_run => true,
-        Some(start) if unlike_the_rest && (is_run || start == 0) => true,
+        Some(0) if first.width == 1 => !rest.is_empty(),
+        Some(_) if is_run && unlike_the_rest => true,
         _ => (quoted_alone || rest.first().is_some_and(|row| row.words < first.words)) && !first.has_floats(),
     }
 }

@@ -86,6 +86,7 @@ fn the_index_of_pandas_and_r_is_dropped() {
 #[test]
 fn a_first_row_of_numbers_is_data() {
     check("0,1,2\n3,4,5", Warns("0 1 2 / 3 4 5", &["`header`"]));
+    check("0\n7", Warns("0 / 7", &["`header`"]));
     check("2019,2020\n3,4", Warns("2019 2020 / 3 4", &["`header`"]));
     check_with("columns=2-", "name,2019,2020\na,3,4", Warns("2019 2020 / 3 4", &["`header`"]));
     check_with("columns=2-", "id,10,50\n1,3,4", Warns("10 50 / 3 4", &["`header`"]));
