@@ -175,6 +175,9 @@ impl Masking {
 
 /// The rows of `block` one after another, each padded with zeros to `width`.
 fn gather<'a>(block: View<'a>, width: usize, buffer: &'a mut [u32]) -> &'a [u32] {
+    if let Some(entries) = block.contiguous().filter(|_| block.cols() == width) {
+        return entries;
+    }
     let buffer = &mut buffer[..block.rows() * width];
     // A block has the same columns in every strip, so the padding is still the buffer's first zeros.
     for (row, padded) in buffer.chunks_exact_mut(width).enumerate() {

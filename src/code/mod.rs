@@ -8,19 +8,25 @@ mod cache;
 mod decoder;
 mod design;
 mod family;
+mod figure;
 mod masking;
 mod plan;
 mod points;
 mod prover;
 mod scheme;
+mod search;
 mod support;
+mod survival;
 mod table;
 #[cfg(test)]
 mod tests;
 mod verify;
 
 pub(crate) use decoder::{Decoder, Weights};
+pub(crate) use figure::Figure;
 pub(crate) use masking::{Masking, Side};
 pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, compare, plan};
 pub(crate) use prover::{Code, Proof};
 pub use scheme::{Partition, Scheme};
+pub(crate) use search::{SearchLimits, search};
+pub(crate) use survival::{Chance, Loss, Survival};

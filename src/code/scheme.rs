@@ -29,6 +29,8 @@ pub enum Scheme {
     Cat,
     /// Cyclic-addition tables for the grid partition, after Hofmeister and co-authors.
     GridCat,
+    /// Tables for small pools that a computer search found, each smaller than any family's.
+    Searched,
 }
 
 impl Scheme {
@@ -44,6 +46,7 @@ impl Scheme {
         Self::Dog,
         Self::Cat,
         Self::GridCat,
+        Self::Searched,
     ];
 
     /// The name that the API and the command line use.
@@ -59,6 +62,7 @@ impl Scheme {
             Self::Dog => "dog",
             Self::Cat => "cat",
             Self::GridCat => "grid-cat",
+            Self::Searched => "searched",
         }
     }
 

@@ -34,11 +34,10 @@ impl Support {
 
     /// The exponents, in ascending order.
     pub(super) fn iter(&self) -> impl Iterator<Item = u64> {
-        self.0.iter().zip((0..).step_by(64)).flat_map(|(&word, base)| {
-            std::iter::successors(Some(word), |&rest| Some(rest & rest.wrapping_sub(1)))
-                .take_while(|&rest| rest != 0)
-                .map(move |rest| base + u64::from(rest.trailing_zeros()))
-        })
+        self.0
+            .iter()
+            .zip((0..).step_by(64))
+            .flat_map(|(&word, base)| members(word).map(move |bit| base + u64::from(bit)))
     }
 
     fn below(limit: u64) -> Self {
@@ -67,6 +66,15 @@ impl Support {
             carry = (shifted >> 64) as u64;
         }
     }
+}
+
+/// The bits that are set in `word`, in ascending order.
+pub(super) fn members(mut word: u64) -> impl Iterator<Item = u32> {
+    std::iter::from_fn(move || {
+        let lowest = word.trailing_zeros();
+        word &= word.checked_sub(1)?;
+        Some(lowest)
+    })
 }
 
 /// Whether the mod-M transform keeps this exponent.

@@ -39,6 +39,11 @@ impl<'a> View<'a> {
         &self.data[row * self.stride..][..self.cols]
     }
 
+    /// All the entries as one slice, if no gap lies between the rows.
+    pub(crate) fn contiguous(&self) -> Option<&'a [u32]> {
+        (self.stride == self.cols).then(|| &self.data[..self.rows * self.cols])
+    }
+
     /// The part of this view within the ranges, which are clipped to it.
     pub(crate) fn window(&self, rows: Range<usize>, cols: Range<usize>) -> Self {
         let (rows, cols) = (clip(rows, self.rows), clip(cols, self.cols));

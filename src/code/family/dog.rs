@@ -2,17 +2,16 @@
 
 use super::{Formulas, Sizes, Variant, gap, on_grid};
 
-/// There are T² pairs of runs. Past this length, only the longest possible run is tried.
-const SHORT_RUNS: i64 = 24;
-
 pub(super) fn variants(sizes: Sizes, gaps: bool) -> Vec<Variant> {
-    let short = if gaps { SHORT_RUNS } else { 1 };
-    let runs = move |longest: i64| (1..longest.min(short + 1)).chain([longest]);
+    // Of the lengths that cut the T masks into equally many runs, the shortest overlaps most.
+    let runs_of = move |length: i64| (sizes.t + length - 1) / length;
+    let is_tried = move |&length: &i64| length == 1 || gaps && runs_of(length) < runs_of(length - 1);
+    let runs = move |longest: i64| (1..longest).filter(is_tried).chain([longest]);
     let pairs = runs(sizes.t).flat_map(|r| runs(sizes.t.min(sizes.k * sizes.m + r)).map(move |s| (r, s)));
     pairs.map(|(r, s)| with_runs(sizes, r, s)).collect()
 }
 
-fn with_runs(sizes: Sizes, run_of_a: i64, run_of_b: i64) -> Variant {
+pub(in crate::code) fn with_runs(sizes: Sizes, run_of_a: i64, run_of_b: i64) -> Variant {
     let blocks = sizes.k * sizes.m;
     let width = blocks + run_of_a;
     let (a, b) = on_grid(sizes.m, 1, |l| l * width);

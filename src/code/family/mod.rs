@@ -3,11 +3,12 @@
 mod bgk;
 mod cat;
 mod dft;
-mod dog;
+pub(super) mod dog;
 pub(super) mod ggasp;
 mod grid_cat;
 mod mp;
 pub(super) mod rou;
+pub(super) mod searched;
 
 use super::{
     Partition, Scheme,
@@ -21,7 +22,7 @@ pub(super) struct Variant {
 }
 
 /// The sizes that a family builds for, in the signed arithmetic of its formulas.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Sizes {
     k: i64,
     m: i64,
@@ -57,7 +58,18 @@ pub(super) fn variants(family: Scheme, sizes: Sizes, gaps: bool) -> Vec<Variant>
         Scheme::Dog => dog::variants(sizes, gaps),
         Scheme::Cat => Vec::from_iter(cat::variant(sizes)),
         Scheme::GridCat => Vec::from_iter(grid_cat::variant(sizes)),
+        Scheme::Searched => searched::variants(sizes),
     }
+}
+
+/// Whether a finer partition never needs fewer workers, which lets a search stop early.
+pub(super) fn is_monotone(family: Scheme) -> bool {
+    !matches!(family, Scheme::GridCat | Scheme::Searched)
+}
+
+/// About how many tables the family builds and discards on the way to those that it yields.
+pub(super) fn tries(family: Scheme, t: usize) -> usize {
+    if family == Scheme::GridCat { t } else { 0 }
 }
 
 /// Why the family has no table for some sizes.

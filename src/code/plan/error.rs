@@ -20,6 +20,8 @@ pub(crate) enum PlanError {
     DoesNotApply { scheme: Scheme, reason: &'static str },
     #[error("{what} must be at most {limit}, and is {value}")]
     OutOfRange { what: &'static str, value: usize, limit: usize },
+    #[error("this figure would take too long to draw; lower the pool, T or S, or raise the least partition")]
+    FigureTooLarge,
     #[error("no points were found that prove the {scheme} code; choose another scheme or partition")]
     Unproved { scheme: Scheme },
 }

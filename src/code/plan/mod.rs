@@ -87,7 +87,7 @@ pub(crate) struct Plan {
     pub workers: usize,
     /// This many answers are proved always to suffice.
     pub recovery_threshold: usize,
-    /// The fewest answers that can suffice.
+    /// The fewest answers known to suffice: for MP, those of enough whole hypernodes.
     pub best_case: usize,
     /// Whether the code is the family's for BᵀAᵀ. That is all in its table: callers do nothing.
     pub transposed: bool,

@@ -15,12 +15,12 @@ use crate::{
 };
 
 /// A design that only a trial can vouch for is tried while planning, so the trial must be short.
-pub(super) const TRIAL_WORKERS: usize = 256;
+const TRIAL_WORKERS: usize = 256;
 const TRIAL_SETS: u64 = 1_000_000;
 
 /// Counting workers is cheap, so a comparison may go well past what could run.
 const COUNTABLE_WORKERS: usize = 10_000;
-const COUNTABLE_T: usize = 512;
+const COUNTABLE_T: usize = 256;
 
 /// Offers, weighed in exponents.
 static OFFERS: Cache<(Scheme, Problem, Depth), Offer> = Cache::new(1 << 20);
@@ -74,6 +74,12 @@ impl Problem {
         Draft::all(family, self.partition, self.t, self.s, gaps)
     }
 
+    /// The most that vetting this draft may take, in units of about a microsecond.
+    pub(in crate::code) fn trial_cost(self, draft: &Draft) -> usize {
+        let is_tried = draft.table.cycle.is_some() && self.s > 0 && draft.workers <= TRIAL_WORKERS;
+        usize::from(is_tried) * draft.workers.pow(2) / 2
+    }
+
     fn offer(self, family: Scheme, depth: Depth) -> Offer {
         let mut offer = Offer { family, design: Err(family::condition(family)), unproved: None };
         for draft in self.drafts(family, depth) {
@@ -97,7 +103,8 @@ impl Problem {
         offer
     }
 
-    fn vet(self, draft: Draft) -> Result<Arc<Design>, Refusal> {
+    /// The draft as a design, if it is sound and its proofs are within reach.
+    pub(in crate::code) fn vet(self, draft: Draft) -> Result<Arc<Design>, Refusal> {
         if !draft.has_points() {
             return Err(Refusal::Unfit("it has too few roots of unity to give S spare workers a point each"));
         }
@@ -122,7 +129,7 @@ impl Problem {
     }
 }
 
-enum Refusal {
+pub(in crate::code) enum Refusal {
     /// The table does not do the job.
     Unfit(&'static str),
     /// It may, but that cannot be shown within the budget.

@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 
-use super::{Depth, PlanError, Problem, Request, choose::refusal, offer::TRIAL_WORKERS, time};
+use super::{Depth, PlanError, Problem, Request, choose::refusal, time};
 use crate::{
     code::{
         Partition, Scheme,
         design::{Design, Draft},
+        family,
     },
     field::primes::prime,
 };
@@ -14,8 +15,8 @@ use crate::{
 /// Each round looks only for a cost below this part of the least so far. The first rounds come close
 /// to the optimum cheaply, which prunes the last, and stands if the effort runs out.
 const ROUNDS: [f64; 3] = [0.9, 0.98, 1.0];
-/// The effort for one search, in units of about the cost of counting one family at a small T.
-const EFFORT: usize = 40_000;
+/// The effort for each of the two searches, in units of about the cost of counting one family at a small T.
+const EFFORT: usize = 22_000;
 
 /// The partition with the least estimated time that the pool can serve. Failing that, the one with
 /// the fewest workers, so that the refusal says how many would do.
@@ -55,6 +56,8 @@ struct Goal<'a> {
 struct Search<'a> {
     request: &'a Request,
     goal: &'a Goal<'a>,
+    /// Whether it weighs the monotone families or the others.
+    monotone: bool,
     best: Option<Partition>,
     least: f64,
     effort: usize,
@@ -63,12 +66,23 @@ struct Search<'a> {
 }
 
 impl<'a> Search<'a> {
+    /// The monotone families are quick to search, so they set the mark for the others.
     fn run(request: &'a Request, goal: &'a Goal<'a>) -> Option<Partition> {
-        let (weighed, too_large) = (HashSet::new(), HashSet::new());
-        let mut search =
-            Self { request, goal, best: None, least: f64::INFINITY, effort: 0, weighed, too_large };
-        ROUNDS.into_iter().for_each(|part| search.round(part));
-        search.best
+        let (mut best, mut least) = (None, f64::INFINITY);
+        for monotone in [true, false] {
+            let (weighed, too_large) = (HashSet::new(), HashSet::new());
+            let mut search = Self { request, goal, monotone, best, least, effort: 0, weighed, too_large };
+            if search.families().next().is_some() {
+                ROUNDS.into_iter().for_each(|part| search.round(part));
+                (best, least) = (search.best, search.least);
+            }
+        }
+        best
+    }
+
+    fn families(&self) -> impl Iterator<Item = Scheme> + use<> {
+        let monotone = self.monotone;
+        self.request.scheme.families().filter(move |&family| family::is_monotone(family) == monotone)
     }
 
     fn round(&mut self, part: f64) {
@@ -81,7 +95,6 @@ impl<'a> Search<'a> {
                 Partition::with_products(products).map(|cut| ((self.goal.cost)(cut, fewest), cut)).collect();
             partitions.sort_by(|a, b| a.0.total_cmp(&b.0));
             for (bound, partition @ Partition { k, m, l }) in partitions {
-                // Cutting finer does not save workers.
                 let coarser =
                     [(k - 1, m, l), (k, m - 1, l), (k, m, l - 1)].map(|(k, m, l)| Partition { k, m, l });
                 if self.effort >= EFFORT {
@@ -99,22 +112,21 @@ impl<'a> Search<'a> {
     fn weigh(&mut self, problem: Problem) {
         let (goal, partition) = (self.goal, problem.partition);
         let mut drafts = Vec::new();
-        for family in self.request.scheme.families() {
+        for family in self.families() {
             let all = problem.drafts(family, Depth::Provable);
-            self.effort += usize::from(!all.is_empty()) * (1 + problem.t / 8);
+            self.effort +=
+                usize::from(!all.is_empty()) * (1 + problem.t / 32) + family::tries(family, problem.t) / 2;
             drafts.extend(all.into_iter().find(Draft::has_points));
         }
         drafts.sort_by_key(|draft| draft.workers);
-        if drafts.first().is_some_and(|draft| draft.workers > goal.room) {
+        if self.monotone && drafts.first().is_some_and(|draft| draft.workers > goal.room) {
             self.too_large.extend([partition, partition.transposed()]);
         }
-        for Draft { family, workers, table, .. } in drafts {
+        for draft @ Draft { family, workers, .. } in drafts {
             if workers > goal.room || (goal.cost)(partition, workers) >= self.least {
                 return;
             }
-            if table.cycle.is_some() && problem.s > 0 && workers <= TRIAL_WORKERS {
-                self.effort += workers * workers / 16;
-            }
+            self.effort += problem.trial_cost(&draft) / 8;
             self.consider(problem, family);
         }
     }

@@ -154,3 +154,17 @@ fn verification_is_as_strict_over_the_smallest_field() {
     assert!(!masking.verify(&Vec::from_iter(product.iter().map(|entry| entry + 2))));
     assert_eq!([2, 3, 65537, 1073741789].map(|p| verify::vectors_needed(modulus(p))), [61, 38, 4, 3]);
 }
+
+#[test]
+fn the_runs_that_dog_skips_are_never_better() {
+    for (partition, t) in partitions(3).chain([cut(8, 1, 8)]).flat_map(|cut| (1..14).map(move |t| (cut, t))) {
+        let (sizes, blocks) = (family::Sizes::new(partition, t as usize), (partition.k * partition.m) as i64);
+        let runs = (1..=t).flat_map(|r| (1..=t.min(blocks + r)).map(move |s| (r, s)));
+        let all = runs.map(|(r, s)| family::dog::with_runs(sizes, r, s));
+        let terms = |variant: family::Variant| variant.table.support().len();
+        assert_eq!(
+            family::variants(Scheme::Dog, sizes, true).into_iter().map(terms).min(),
+            all.map(terms).min()
+        );
+    }
+}

@@ -1,10 +1,13 @@
 //! Tests of the codes, against published values and against plain big-integer products.
 
 mod extension;
+mod figures;
 mod laws;
 mod planner;
 mod privacy;
 mod published;
+mod searching;
+mod survival;
 
 use std::sync::Arc;
 
@@ -56,10 +59,13 @@ fn hypernode_points<F: Field>(field: &F, zeta: F::Element, m: u64, bases: &[F::E
     bases.iter().flat_map(|&a| (0..m).map(move |i| field.mul(field.pow(zeta, i), a))).collect()
 }
 
-/// By plain elimination, apart from the code under test.
+/// The determinant of the matrix of each point to each power.
 fn determinant(p: Modulus, points: &[u32], exponents: &[u64]) -> u32 {
-    let mut rows: Vec<Vec<_>> =
-        points.iter().map(|&x| exponents.iter().map(|&e| p.pow(x, e)).collect()).collect();
+    determinant_of(p, points.iter().map(|&x| exponents.iter().map(|&e| p.pow(x, e)).collect()).collect())
+}
+
+/// By plain elimination, apart from the code under test.
+fn determinant_of(p: Modulus, mut rows: Vec<Vec<u32>>) -> u32 {
     let mut determinant = 1;
     for i in 0..rows.len() {
         let Some(lead) = (i..rows.len()).find(|&row| rows[row][i] != 0) else { return 0 };

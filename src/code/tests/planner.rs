@@ -56,8 +56,12 @@ fn a_plan_gives_its_reasons() {
 
 #[test]
 fn the_partition_is_the_fastest_that_the_pool_can_serve() {
-    for (scheme, t, s, pool) in [(Scheme::Auto, 1, 1, 12), (Scheme::Best, 2, 0, 30), (Scheme::Auto, 3, 2, 40)]
-    {
+    for (scheme, t, s, pool) in [
+        (Scheme::Auto, 1, 1, 12),
+        (Scheme::Best, 2, 0, 30),
+        (Scheme::Best, 12, 0, 80),
+        (Scheme::Auto, 3, 2, 40),
+    ] {
         for shape in [square(300), square(50_000), Some(Shape { rows: 2000, inner: 9_000_000, cols: 2000 })] {
             let open = Request { scheme, t, s, pool: Some(pool), shape, ..Request::default() };
             let fixed = (1..=pool).flat_map(Partition::with_products).map(Some);

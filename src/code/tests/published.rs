@@ -66,9 +66,10 @@ fn workers_of_each_family() {
         let partition = cut(k, m, l);
         assert_eq!([Mp, Ggasp, Rou, Bgk].map(|family| planned(family, partition, t, 0).workers), counts);
         let rows = compare(t, 0, partition);
-        let first = rows.iter().find(|row| row.proved).unwrap();
+        let first = rows.iter().find(|row| row.proved && row.scheme != Searched).unwrap();
         assert_eq!((first.scheme, first.workers), (best.0, Some(best.1)));
-        assert_eq!(planned(Best, partition, t, 0).codes().unwrap()[0].workers(), best.1);
+        assert_eq!(planned(best.0, partition, t, 0).codes().unwrap()[0].workers(), best.1);
+        assert!(planned(Best, partition, t, 0).workers <= best.1);
     }
     assert_eq!(counted(Ggasp, cut(4, 4, 4), 10), 133);
 }
