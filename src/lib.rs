@@ -1,7 +1,46 @@
-//! Secure distributed matrix multiplication.
+//! Secure distributed matrix multiplication: exact products from workers that learn nothing.
+//!
+//! Two matrices are masked into shares, each worker multiplies one, and the product is decoded from
+//! the answers and verified. Any T workers together learn nothing, and any S may fail or lie.
+//!
+//! Most users want the `sdmm` command, which runs this as an HTTP service. The library runs the same
+//! codes with no server: [`multiply_with`] hands each share to your own transport, and [`multiply`]
+//! plays the workers itself.
+//!
+//! ```
+//! use sdmm::{Matrix, Options};
+//!
+//! let a = Matrix::new(2, 2, vec![1_i64, 2, 3, 4])?;
+//! let b = Matrix::new(2, 1, vec![5_i64, 6])?;
+//! let product = sdmm::multiply(&a, &b, &Options::new().colluders(2).stragglers(1))?;
+//! assert_eq!(product.matrix.as_slice::<i64>(), Some(&[17, 39][..]));
+//! assert_eq!(product.workers, 6);
+//! # Ok::<(), sdmm::Error>(())
+//! ```
 
+mod api;
+mod cli;
+mod client;
 mod code;
+mod coordinator;
 mod field;
 mod format;
+mod library;
 mod matrix;
+mod net;
 mod number;
+mod problem;
+mod report;
+mod resources;
+mod secret;
+mod service;
+mod store;
+mod wire;
+mod worker;
+
+#[doc(hidden)]
+pub use cli::run_command;
+pub use code::{Partition, Scheme};
+pub use format::Format;
+pub use library::{Element, Error, Options, Product, answer, multiply, multiply_with};
+pub use matrix::{Dtype, Matrix};

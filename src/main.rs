@@ -1,3 +1,9 @@
 //! The `sdmm` command.
 
-fn main() {}
+/// Keeps freed memory and asks for huge pages; page faults would otherwise cost more than encoding.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> std::process::ExitCode {
+    sdmm::run_command()
+}

@@ -51,6 +51,15 @@ impl Header {
         [self.p.get(), word(rows), word(inner), word(cols)]
     }
 
+    /// A whole request, whose right and left matrices `fill` writes.
+    pub(crate) fn request(&self, fill: impl FnOnce(&mut [u32], &mut [u32])) -> Vec<u32> {
+        let mut words = self.words().to_vec();
+        words.resize(self.body_len() as usize / 4, 0);
+        let (right, left) = words[Self::LEN / 4..].split_at_mut(self.shape.inner * self.shape.cols);
+        fill(right, left);
+        words
+    }
+
     /// Bytes in the whole request, this header included.
     pub(crate) fn body_len(&self) -> u64 {
         request_len(self.shape)

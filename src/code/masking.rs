@@ -64,6 +64,12 @@ impl Masking {
         words.saturating_mul(t).saturating_mul(size_of::<u32>())
     }
 
+    /// The most blocks and masks that go into one side of a share.
+    pub(crate) fn terms(&self) -> usize {
+        let table = self.code.table();
+        table.a.len().max(table.b.len()) + table.r.len()
+    }
+
     /// The sizes of each worker's product.
     pub(crate) fn share_shape(&self) -> Shape {
         self.share

@@ -11,6 +11,21 @@ const BATCH: usize = 8;
 const CHUNK: usize = 1 << 16;
 
 impl Masking {
+    /// The decoded product if it passes the test, and otherwise the points whose answers are wrong.
+    pub(crate) fn verified_product(
+        &self,
+        weights: &super::Weights,
+        answers: &[Option<Vec<u32>>],
+    ) -> Result<Vec<u32>, Vec<usize>> {
+        let product = self.decode(weights, answers);
+        if self.verify(&product) {
+            return Ok(product);
+        }
+        let lied =
+            |&point: &usize| answers[point].as_ref().is_some_and(|answer| !self.is_right(point, answer));
+        Err((0..answers.len()).filter(lied).collect())
+    }
+
     /// Whether `product` is A·B.
     pub(crate) fn verify(&self, product: &[u32]) -> bool {
         let (p, a, b) = (self.code.prime(), self.a.view(), self.b.view());

@@ -10,8 +10,7 @@ mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
 pub(crate) use kernel::{
-    Cancelled, all_below, combine, instruction_set, multiply, multiply_cancellable, vectorise,
-    workspace_bytes,
+    all_below, combine, instruction_set, multiply, multiply_cancellable, vectorise, workspace_bytes,
 };
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;

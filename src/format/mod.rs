@@ -22,7 +22,7 @@ use std::io::{self, Read};
 
 use self::budget::Budget;
 pub(crate) use self::error::ReadError;
-pub(crate) use self::options::{Columns, Decimal, Limits, ReadOptions};
+pub(crate) use self::options::{Limits, ReadOptions};
 use self::source::Source;
 use self::text::Text;
 use crate::matrix::{Dtype, Matrix};

@@ -1,0 +1,73 @@
+-- Times are milliseconds since 1970. Columns marked JSON are read only by the coordinator.
+
+-- One row. Stored objects live under its id, so that a sweep never touches another database's.
+CREATE TABLE installation (
+    one            BIGINT PRIMARY KEY CHECK (one = 1),
+    id             TEXT NOT NULL,
+    storage_key_id TEXT NOT NULL -- empty when objects are not encrypted
+);
+
+CREATE TABLE api_keys (
+    id         TEXT PRIMARY KEY,
+    name       TEXT NOT NULL,
+    domain     TEXT, -- set for a worker key, and for no other
+    hash       TEXT NOT NULL,
+    created_at BIGINT NOT NULL
+);
+
+CREATE TABLE workers (
+    id          TEXT PRIMARY KEY,
+    url         TEXT NOT NULL,
+    endpoint    TEXT NOT NULL UNIQUE, -- the same for every spelling of the URL
+    domain      TEXT NOT NULL,
+    secret      TEXT,
+    certificate TEXT,
+    key_id      TEXT REFERENCES api_keys ON DELETE CASCADE,
+    created_at  BIGINT NOT NULL,
+    expires_at  BIGINT
+);
+
+CREATE TABLE quarantines (
+    domain     TEXT PRIMARY KEY,
+    job_id     TEXT NOT NULL,
+    created_at BIGINT NOT NULL
+);
+
+CREATE TABLE matrices (
+    id         TEXT PRIMARY KEY,
+    owner      TEXT NOT NULL,
+    facts      TEXT NOT NULL, -- JSON
+    created_at BIGINT NOT NULL,
+    expires_at BIGINT NOT NULL
+);
+CREATE INDEX matrices_by_expiry ON matrices (expires_at);
+
+CREATE TABLE jobs (
+    id              TEXT PRIMARY KEY,
+    owner           TEXT NOT NULL,
+    status          TEXT NOT NULL CHECK (status IN ('queued', 'running', 'succeeded', 'failed', 'cancelled')),
+    task            TEXT NOT NULL, -- JSON
+    report          TEXT NOT NULL, -- JSON
+    error           TEXT,          -- JSON
+    -- Set only while the job is live: the references keep its uploads from being removed.
+    a_id            TEXT REFERENCES matrices,
+    b_id            TEXT REFERENCES matrices,
+    memory          BIGINT NOT NULL,
+    turn            BIGINT NOT NULL,
+    attempts        BIGINT NOT NULL DEFAULT 0,
+    lease_token     TEXT,
+    -- Queued: the earliest start. Running: the end of the lease. Ended: when it is removed.
+    due_at          BIGINT NOT NULL DEFAULT 0,
+    idempotency_key TEXT,
+    request_hash    TEXT,
+    created_at      BIGINT NOT NULL,
+    started_at      BIGINT,
+    finished_at     BIGINT
+);
+CREATE INDEX jobs_by_owner ON jobs (owner, id);
+CREATE INDEX jobs_by_due ON jobs (status, due_at);
+CREATE INDEX jobs_queued ON jobs (turn, id) WHERE status = 'queued';
+CREATE INDEX jobs_queued_by_owner ON jobs (owner, turn) WHERE status = 'queued';
+CREATE INDEX jobs_by_a ON jobs (a_id) WHERE a_id IS NOT NULL;
+CREATE INDEX jobs_by_b ON jobs (b_id) WHERE b_id IS NOT NULL;
+CREATE UNIQUE INDEX jobs_by_idempotency_key ON jobs (owner, idempotency_key) WHERE idempotency_key IS NOT NULL;

@@ -1,0 +1,128 @@
+//! Flags and values that several commands share.
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use anyhow::ensure;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::{
+    code::Scheme,
+    format::Format,
+    net::tls::Identity,
+    report::{Grid, SchemeName},
+};
+
+#[derive(clap::Args)]
+pub(super) struct CodeArgs {
+    /// Colluding domains that learn nothing; 0 means no privacy
+    #[arg(short, long = "colluders", default_value_t = 1)]
+    pub t: usize,
+    /// Domains that may be slow, dead or lying
+    #[arg(short, long = "stragglers", default_value_t = 0)]
+    pub s: usize,
+    /// The code family: `auto` picks MP or GGASP, and `best` picks among all
+    #[arg(long, default_value = "auto", value_parser = scheme())]
+    pub scheme: SchemeName,
+    /// Cut A into K × M blocks and B into M × L [default: the fastest that the pool can serve]
+    #[arg(long, value_name = "K,M,L", value_parser = grid)]
+    pub partition: Option<Grid>,
+}
+
+fn scheme() -> impl TypedValueParser<Value = SchemeName> {
+    PossibleValuesParser::new(Scheme::ALL.iter().map(|scheme| scheme.name()))
+        .try_map(|name| Scheme::from_name(&name).map(SchemeName).ok_or("no such scheme"))
+}
+
+pub(super) fn format() -> impl TypedValueParser<Value = Format> {
+    PossibleValuesParser::new(Format::ALL.iter().map(|format| format.name()))
+        .try_map(|name| Format::from_name(&name).ok_or("no such format"))
+}
+
+pub(super) fn three_sizes(text: &str) -> Result<[usize; 3], &'static str> {
+    let sizes: Option<Vec<_>> =
+        text.split(',').map(|size| size.trim().parse().ok().filter(|&size| size > 0)).collect();
+    sizes.and_then(|sizes| sizes.try_into().ok()).ok_or("give three positive whole numbers, such as 2,3,2")
+}
+
+pub(super) fn grid(text: &str) -> Result<Grid, &'static str> {
+    three_sizes(text).map(|[k, m, l]| Grid { k, m, l })
+}
+
+/// A count of bytes, with an optional unit: `512MiB`, `2G`, `1Gi`. Every unit is a power of 1024.
+pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
+    let (digits, unit) = text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+    let unit = unit.trim().to_lowercase();
+    let power = ["", "k", "m", "g", "t"]
+        .iter()
+        .position(|&prefix| prefix == unit.trim_end_matches('b').trim_end_matches('i'));
+    let bytes =
+        digits.parse::<u64>().ok().zip(power).and_then(|(count, power)| count.checked_mul(1 << (10 * power)));
+    bytes.filter(|&bytes| bytes > 0).ok_or("give a positive size, such as 1048576, 512MiB or 2GiB")
+}
+
+pub(super) fn positive() -> impl TypedValueParser<Value = u32> {
+    clap::value_parser!(u32).range(1..)
+}
+
+/// Lets a switch's variable be `1`, `true`, `yes` or their opposites.
+pub(super) fn switch() -> clap::builder::BoolishValueParser {
+    clap::builder::BoolishValueParser::new()
+}
+
+#[derive(clap::Args)]
+pub(super) struct TlsArgs {
+    /// Serve HTTPS with this certificate chain, in PEM
+    #[arg(long, env = "SDMM_TLS_CERT", value_name = "FILE", requires = "tls_key")]
+    pub tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM
+    #[arg(long, env = "SDMM_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
+    pub tls_key: Option<PathBuf>,
+    /// Allow plain HTTP off loopback, for when a proxy or a mesh encrypts the links
+    #[arg(long, env = "SDMM_INSECURE_HTTP", value_parser = switch())]
+    pub insecure_http: bool,
+}
+
+impl TlsArgs {
+    pub(super) fn identity(&self) -> anyhow::Result<Option<Identity>> {
+        self.tls_cert
+            .as_ref()
+            .zip(self.tls_key.as_ref())
+            .map(|(cert, key)| Identity::load(cert, key))
+            .transpose()
+    }
+
+    pub(super) fn check_plain(&self, address: SocketAddr, has_tls: bool) -> anyhow::Result<()> {
+        ensure!(
+            has_tls || self.insecure_http || address.ip().to_canonical().is_loopback(),
+            "plain HTTP on {address} would expose keys and matrices; give --tls-cert and --tls-key \
+             (`sdmm certificate` makes a pair), or --insecure-http if something else encrypts the links"
+        );
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_take_units() {
+        assert_eq!(
+            ["7", "2KiB", "3m", "1Gi", "1 GB"].map(bytes),
+            [7, 2048, 3 << 20, 1 << 30, 1 << 30].map(Ok)
+        );
+        assert!(["", "0", "-1", "1.5G", "1X", "99999999999T"].into_iter().all(|text| bytes(text).is_err()));
+    }
+
+    #[test]
+    fn listening_in_plain_off_loopback_needs_the_flag() {
+        let allowed = |address: &str, has_tls, insecure_http| {
+            TlsArgs { tls_cert: None, tls_key: None, insecure_http }
+                .check_plain(address.parse().unwrap(), has_tls)
+                .is_ok()
+        };
+        assert!(allowed("127.0.0.1:1", false, false) && allowed("[::1]:1", false, false));
+        assert!(!allowed("0.0.0.0:1", false, false) && !allowed("10.0.0.1:1", false, false));
+        assert!(allowed("0.0.0.0:1", true, false) && allowed("0.0.0.0:1", false, true));
+    }
+}

@@ -1,0 +1,95 @@
+//! Where a product goes. A file appears only when it is whole, and only its owner can read it.
+
+use std::{
+    fs::File,
+    io::{self, IsTerminal, Write},
+    path::{Path, PathBuf},
+};
+
+use anyhow::Context;
+use reqwest::Method;
+use tempfile::NamedTempFile;
+
+use super::{args, exit::usage, jobs, progress::Bars};
+use crate::{api::jobs::Job, client::Client, format::Format, report::FormatName};
+
+#[derive(clap::Args)]
+pub(super) struct OutputArgs {
+    /// Write the product here, in the format of its extension [default: CSV on standard output]
+    #[arg(short, long, value_name = "OUT")]
+    output: Option<PathBuf>,
+    /// The product's format, whatever the extension
+    #[arg(long, value_parser = args::format())]
+    format: Option<Format>,
+}
+
+pub(super) struct Destination {
+    format: Format,
+    sink: Sink,
+}
+
+enum Sink {
+    Stream(Box<dyn Write>),
+    File(NamedTempFile, PathBuf),
+}
+
+impl OutputArgs {
+    /// Done before any work, so that a wrong path costs no wait.
+    pub(super) fn open(&self) -> anyhow::Result<Destination> {
+        let Some(path) = self.output.as_deref().filter(|&path| path != "-") else {
+            if self.format == Some(Format::Npy) && io::stdout().is_terminal() {
+                return Err(usage("a terminal cannot show .npy; give -o FILE"));
+            }
+            return Ok(Destination {
+                format: self.format.unwrap_or(Format::Csv),
+                sink: Sink::Stream(Box::new(io::stdout())),
+            });
+        };
+        let format =
+            self.format.or_else(|| Format::from_name(path.extension()?.to_str()?)).ok_or_else(|| {
+                usage(format!(
+                    "cannot tell a format from {}; end it in .npy, .csv, .mtx or .json, or give --format",
+                    path.display()
+                ))
+            })?;
+        let sink = match path.metadata() {
+            // A device or a pipe must be written to, not replaced.
+            Ok(metadata) if !metadata.is_file() => {
+                File::create(path).map(|file| Sink::Stream(Box::new(file)))
+            }
+            _ => {
+                let path = path.canonicalize().unwrap_or_else(|_| path.into());
+                NamedTempFile::new_in(path.parent().unwrap_or(Path::new(".")))
+                    .map(|file| Sink::File(file, path))
+            }
+        };
+        // The kind alone, since the whole error names the temporary file.
+        let sink = sink.map_err(|error| io::Error::from(error.kind()));
+        Ok(Destination { format, sink: sink.with_context(|| format!("cannot write {}", path.display()))? })
+    }
+}
+
+impl Destination {
+    pub(super) async fn download(mut self, client: &Client, job: &Job, bars: &Bars) -> anyhow::Result<()> {
+        let request = client.transfer(Method::GET, &(jobs::path(&job.id) + "/result"));
+        let mut reply = client.send(request.query(&[("format", FormatName(self.format))])).await?;
+        let binary_size =
+            job.result.filter(|_| self.format == Format::Npy).map(|size| size.layout().bytes() as u64);
+        let (bar, out): (_, &mut dyn Write) = match &mut self.sink {
+            // A bar would be drawn through the product on a terminal.
+            Sink::Stream(stream) => (indicatif::ProgressBar::hidden(), stream),
+            Sink::File(file, _) => {
+                (bars.bytes("download".into(), reply.content_length().or(binary_size)), file)
+            }
+        };
+        while let Some(chunk) = reply.chunk().await.map_err(|error| client.unreachable(&error))? {
+            out.write_all(&chunk)?;
+            bar.inc(chunk.len() as u64);
+        }
+        out.flush()?;
+        if let Sink::File(file, path) = self.sink {
+            file.persist(&path).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(())
+    }
+}

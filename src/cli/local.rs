@@ -1,0 +1,59 @@
+//! A whole service inside this process, on loopback, that writes nothing to disk.
+
+use std::net::{Ipv4Addr, SocketAddr};
+
+use tokio_util::task::AbortOnDropHandle;
+
+use super::{args::CodeArgs, exit::usage, signals, tuning::Tuning};
+use crate::{
+    client::Client,
+    code,
+    coordinator::plan_for_pool,
+    net::{Listener, address::BaseUrl},
+    problem::Problem,
+    secret, service,
+    store::{Blobs, Db, Location, StorageKeys},
+};
+
+/// It stops when dropped.
+pub(super) struct LocalService {
+    pub client: Client,
+    pub workers: usize,
+    _task: AbortOnDropHandle<()>,
+}
+
+/// Without a number of workers it starts the fewest that will do: on one machine, more only add work.
+pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Result<LocalService> {
+    signals::set_limits();
+    let tuning = Tuning::from_env();
+    let smallest = code::Request {
+        t: code.t,
+        s: code.s,
+        scheme: code.scheme.0,
+        partition: code.partition.map(Into::into),
+        pool: Some(0),
+        max_workers: tuning.max_workers.into(),
+        ..code::Request::default()
+    };
+    let needed = plan_for_pool(&smallest).map_err(Problem::from)?.workers;
+    let workers = workers.unwrap_or(needed);
+    if workers < needed {
+        return Err(usage(format!(
+            "this code needs {needed} workers; raise --local-workers, or leave it out"
+        )));
+    }
+
+    let (listener, key) = (Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?, secret::generate());
+    let (db, keys) = (Db::connect("sqlite::memory:").await?, StorageKeys::default());
+    let blobs = Blobs::open(Location::Memory, &db.installation(&keys).await?, keys)?;
+    let mut parts = tuning.parts(listener, db, blobs, key.clone());
+    parts.local_workers = workers;
+    // The file may be a pipe from a slow program.
+    parts.api.stall = std::time::Duration::from_secs(24 * 3600);
+    let client = Client::new(BaseUrl::parse(&parts.listener.url(), parts.plain_workers)?, Some(&key), None)?;
+    Ok(LocalService {
+        client,
+        workers,
+        _task: AbortOnDropHandle::new(tokio::spawn(service::start(parts).await?)),
+    })
+}

@@ -1,0 +1,247 @@
+//! `sdmm multiply`: upload, submit, wait and download, against a server or one started here.
+
+use std::{
+    path::{Path, PathBuf},
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use futures_util::TryStreamExt;
+use reqwest::{Method, header::CONTENT_LENGTH};
+use tokio::io::AsyncRead;
+use tokio_util::io::ReaderStream;
+
+use super::{
+    args::CodeArgs,
+    destination::{Destination, OutputArgs},
+    exit::{Stop, is_closed_pipe, usage},
+    jobs, local,
+    output::{note, plural, printable},
+    plan,
+    progress::Bars,
+    remote::ServerArgs,
+    signals,
+};
+use crate::{
+    api::{
+        job_request::JobRequest,
+        jobs::Job,
+        matrices::{TableOptions, Upload},
+    },
+    client::Client,
+    number::{Arithmetic, Spec},
+    report::Outcome,
+    secret,
+};
+
+const EXAMPLES: &str = "Examples:
+  sdmm multiply a.csv b.csv
+  sdmm multiply x.npy x.npy --transpose-a -t 2 -s 1 -o gram.npy --server https://sdmm.example";
+
+#[derive(clap::Args)]
+#[command(after_help = EXAMPLES)]
+pub(super) struct Args {
+    /// CSV or other delimited text, .npy, Matrix Market or JSON, gzipped or not; - for standard input
+    a: PathBuf,
+    /// As A; the same file is uploaded once
+    b: PathBuf,
+    #[command(flatten)]
+    output: OutputArgs,
+    #[command(flatten)]
+    code: CodeArgs,
+    /// For integers, a promise that every |x| < 2^N; for floats, the precision kept
+    #[arg(long, value_name = "N")]
+    bits: Option<u32>,
+    /// Multiply modulo Q, from 2 to 2^64
+    #[arg(long, value_name = "Q")]
+    modulus: Option<u128>,
+    /// Multiply in GF(Q^r): an irreducible polynomial's coefficients, constant first
+    #[arg(long, value_name = "C0,C1,…", value_delimiter = ',', requires = "modulus")]
+    field_polynomial: Option<Vec<u64>>,
+    /// Use Aᵀ
+    #[arg(long)]
+    transpose_a: bool,
+    /// Use Bᵀ
+    #[arg(long)]
+    transpose_b: bool,
+    #[command(flatten)]
+    table: TableOptions,
+    /// The columns to read from B, where they differ from --columns; `1-` is all
+    #[arg(long, value_name = "LIST")]
+    columns_b: Option<String>,
+    /// Fail after this long [default: 3600]
+    #[arg(long, value_name = "N")]
+    timeout_seconds: Option<u64>,
+    /// Without --server, run this many workers [default: the fewest that will do]
+    #[arg(long, value_name = "N", conflicts_with = "server", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    local_workers: Option<u16>,
+    /// Print only warnings and errors
+    #[arg(short, long)]
+    quiet: bool,
+    #[command(flatten)]
+    server: ServerArgs,
+}
+
+/// One multiplication, and what it has made on the server so far.
+struct Run<'a> {
+    args: &'a Args,
+    client: &'a Client,
+    bars: Bars,
+    uploads: Vec<String>,
+    job: Option<String>,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    let (destination, bars, stop) = (args.output.open()?, Bars::new(args.quiet), signals::on_stop()?);
+    let (client, local) = if args.server.server.is_some() {
+        (args.server.client()?, None)
+    } else {
+        let local = local::start(&args.code, args.local_workers.map(Into::into)).await?;
+        let workers = plural(local.workers, "worker");
+        bars.say(format!("note: {workers} on your own machine demonstrate the protocol and add no privacy; --server uses a pool"));
+        (local.client.clone(), Some(local))
+    };
+    let mut run = Run { args: &args, client: &client, bars, uploads: Vec::new(), job: None };
+    let outcome = stop.run_until_cancelled(run.multiply(destination)).await;
+    if local.is_none() {
+        run.clean_up(&outcome).await;
+    }
+    outcome.unwrap_or_else(|| Err(Stop::Interrupted.into()))
+}
+
+impl Run<'_> {
+    async fn multiply(&mut self, destination: Destination) -> anyhow::Result<()> {
+        let (Args { a, b, table, columns_b, .. }, began) = (self.args, Instant::now());
+        let first = self.upload("A", a, table).await?;
+        let second = match columns_b {
+            None if a == b => first.clone(),
+            Some(_) if a == b && a == Path::new("-") => {
+                return Err(usage("standard input can be read only once"));
+            }
+            None => self.upload("B", b, table).await?,
+            columns => {
+                self.upload("B", b, &TableOptions { columns: columns.clone(), ..table.clone() }).await?
+            }
+        };
+        let job = self.submit(&first, &second).await?;
+        self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
+        self.suggest_bits(&first, &second);
+
+        let job = jobs::wait(self.client, job, &self.bars).await?;
+        job.warnings.iter().for_each(|warning| note(format!("warning: {}", printable(warning))));
+        for share in job.shares.iter().filter(|share| share.outcome >= Outcome::Failed) {
+            note(printable(&format!(
+                "warning: domain {}: {}",
+                share.domain,
+                share.detail.as_deref().unwrap_or("failed")
+            )));
+        }
+        destination.download(self.client, &job, &self.bars).await?;
+        let size = job.result.map(|size| size.to_string()).unwrap_or_default();
+        let accuracy = job.error_bound.map_or("exact".into(), |bound| format!("error at most {bound:.1e}"));
+        self.bars
+            .say(format!("done: {size}, verified, {accuracy}, in {:.2} s", began.elapsed().as_secs_f64()));
+        Ok(())
+    }
+
+    async fn upload(&mut self, side: &str, path: &Path, table: &TableOptions) -> anyhow::Result<Upload> {
+        let (input, length) = open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
+        let bar = self.bars.bytes(format!("upload {side}"), length);
+        let counter = bar.clone();
+        let chunks = ReaderStream::with_capacity(input, 1 << 20)
+            .inspect_ok(move |chunk| counter.inc(chunk.len() as u64));
+        let mut request = self
+            .client
+            .transfer(Method::POST, "/v1/matrices")
+            .query(table)
+            .body(reqwest::Body::wrap_stream(chunks));
+        if let Some(length) = length {
+            request = request.header(CONTENT_LENGTH, length);
+        }
+        let uploaded = self.client.json::<Upload>(request).await;
+        bar.finish_and_clear();
+        let upload = uploaded.with_context(|| path.display().to_string())?;
+        self.uploads.push(upload.id.clone());
+        Ok(upload)
+    }
+
+    async fn submit(&mut self, a: &Upload, b: &Upload) -> anyhow::Result<Job> {
+        let (args, client) = (self.args, self.client);
+        let request = JobRequest {
+            a_id: Some(a.id.clone()),
+            b_id: Some(b.id.clone()),
+            t: Some(args.code.t),
+            s: Some(args.code.s),
+            scheme: Some(args.code.scheme),
+            partition: args.code.partition,
+            bits: args.bits,
+            modulus: args
+                .modulus
+                .map(|modulus| serde_json::value::to_raw_value(&modulus.to_string()))
+                .transpose()?,
+            field_polynomial: args.field_polynomial.clone(),
+            transpose_a: Some(args.transpose_a),
+            transpose_b: Some(args.transpose_b),
+            timeout_seconds: args.timeout_seconds,
+            ..JobRequest::default()
+        };
+        let key = secret::random_hex::<16>();
+        let job: Job = client
+            .insist(|| {
+                client.request(Method::POST, "/v1/jobs").header("idempotency-key", &key).json(&request)
+            })
+            .await?;
+        self.job = Some(job.id.clone());
+        Ok(job)
+    }
+
+    fn suggest_bits(&self, a: &Upload, b: &Upload) {
+        let Args { bits, modulus, transpose_a, transpose_b, .. } = *self.args;
+        let spec = Spec {
+            bits,
+            modulus,
+            field_polynomial: self.args.field_polynomial.clone(),
+            transpose_a,
+            transpose_b,
+        };
+        let (a, b) = (a.summary(), b.summary());
+        if let Some(bits) =
+            Arithmetic::new(&spec, &a, &b).ok().and_then(|arithmetic| arithmetic.fewer_bits(&a, &b))
+        {
+            self.bars.say(format!("hint: --bits {bits} fits these entries and needs fewer primes; workers would then learn that bound"));
+        }
+    }
+
+    /// Cancels an interrupted job, and erases the uploads. A product stays, to be fetched again.
+    async fn clean_up(&self, outcome: &Option<anyhow::Result<()>>) {
+        let send = |method, path: String| {
+            self.client.send(self.client.request(method, &path).timeout(Duration::from_secs(5)))
+        };
+        match (&self.job, outcome) {
+            (Some(job), None) => match send(Method::POST, jobs::path(job) + "/cancel").await {
+                Ok(_) => note(format!("cancelled {job}")),
+                Err(error) => note(printable(&format!("{job} was not cancelled: {error}"))),
+            },
+            (Some(job), Some(Err(error))) if !is_closed_pipe(error) => {
+                note(format!("`sdmm jobs show {job}` tells more, and `sdmm jobs result` fetches a product"));
+            }
+            _ => {}
+        }
+        for id in &self.uploads {
+            let _ = send(Method::DELETE, format!("/v1/matrices/{id}")).await;
+        }
+    }
+}
+
+/// The file, and its length unless it is a pipe.
+async fn open(path: &Path) -> std::io::Result<(Box<dyn AsyncRead + Send + Unpin>, Option<u64>)> {
+    if path == "-" {
+        return Ok((Box::new(tokio::io::stdin()), None));
+    }
+    let file = tokio::fs::File::open(path).await?;
+    let metadata = file.metadata().await?;
+    if metadata.is_dir() {
+        return Err(std::io::ErrorKind::IsADirectory.into());
+    }
+    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
+}

@@ -1,0 +1,155 @@
+//! `sdmm worker`.
+
+use std::{net::SocketAddr, path::PathBuf, time::Duration};
+
+use anyhow::{Context, ensure};
+use secrecy::{ExposeSecret, SecretString};
+use tokio_util::sync::CancellationToken;
+
+use super::{
+    args::{TlsArgs, bytes, positive},
+    enrol::Enrolment,
+    logging::LogArgs,
+    remote, signals,
+};
+use crate::{
+    api::workers::WorkerRequest,
+    field,
+    net::{
+        Listener,
+        address::{BaseUrl, PlainHttp},
+        tls::Identity,
+    },
+    resources, secret, worker,
+};
+
+const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:
+  SDMM_API_KEY        The worker key, for --coordinator
+  SDMM_WORKER_SECRET  What callers must show [default: made anew when enrolling; none on loopback]";
+
+#[derive(clap::Args)]
+#[command(after_help = SECRETS)]
+pub(super) struct Args {
+    /// The address to serve on
+    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:9000")]
+    listen: SocketAddr,
+    /// Threads that multiply [default: one for each core]
+    #[arg(long, env = "SDMM_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    threads: Option<u16>,
+    /// Enrol with this coordinator, over a link that needs no set-up, and leave on SIGTERM
+    #[arg(long, env = "SDMM_COORDINATOR", value_name = "URL")]
+    coordinator: Option<String>,
+    /// The URL at which the coordinator reaches this worker [default: https://ADDRESS:PORT, by the route to it]
+    #[arg(long, env = "SDMM_ADVERTISE", value_name = "URL", requires = "coordinator")]
+    advertise: Option<String>,
+    /// Trust only this certificate or authority for the coordinator, in PEM
+    #[arg(long, env = "SDMM_CA_CERT", value_name = "FILE")]
+    ca_cert: Option<PathBuf>,
+    #[command(flatten)]
+    tls: TlsArgs,
+    /// The memory that shares may hold [default: 60% of the machine's or container's]
+    #[arg(long, env = "SDMM_MEMORY", value_name = "SIZE", value_parser = bytes)]
+    memory: Option<u64>,
+    /// Shares in hand at once; more get 503
+    #[arg(long, env = "SDMM_MAX_REQUESTS", value_name = "N", default_value_t = 1024, value_parser = positive())]
+    max_requests: u32,
+    /// After SIGTERM, shares in hand get this long
+    #[arg(long, env = "SDMM_DRAIN_SECONDS", value_name = "N", default_value_t = 20)]
+    drain_seconds: u32,
+    #[command(flatten)]
+    log: LogArgs,
+}
+
+pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    args.log.start()?;
+    signals::set_limits();
+    let (mut identity, mut secret) = (args.tls.identity()?, secret::from_env("SDMM_WORKER_SECRET")?);
+    let listener = Listener::bind(args.listen)?;
+    let mut enrolment = None;
+    if let Some(coordinator) = &args.coordinator {
+        let secret = secret.get_or_insert_with(secret::generate);
+        enrolment = Some(args.enrolment(coordinator, listener.address(), &mut identity, secret).await?);
+    }
+    args.tls.check_plain(args.listen, identity.is_some())?;
+    ensure!(
+        secret.is_some() || args.tls.insecure_http || args.listen.ip().is_loopback(),
+        "anyone who reaches {} could use this worker; set SDMM_WORKER_SECRET, or enrol with --coordinator",
+        args.listen
+    );
+
+    let listener = listener.with_tls(identity.as_ref())?;
+    let (threads, memory) = (args.threads(), args.memory.unwrap_or_else(resources::default_memory));
+    let router =
+        worker::router(worker::Config { threads, memory, max_requests: args.max_requests as usize, secret })?;
+    let (signalled, stop) = (signals::on_stop()?, CancellationToken::new());
+    tracing::info!(url = listener.url(), threads, kernel = field::instruction_set(), "worker is serving");
+    let server = tokio::spawn(listener.serve(router, stop.clone()));
+
+    // It leaves the pool before it stops serving, so that no share is sent to a closed door.
+    match enrolment {
+        Some(enrolment) => enrolment.keep(&signalled).await?,
+        None => signalled.cancelled().await,
+    }
+    stop.cancel();
+    let _ = tokio::time::timeout(Duration::from_secs(args.drain_seconds.into()), server).await;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+impl Args {
+    pub(super) fn threads(&self) -> usize {
+        self.threads.map_or_else(resources::cores, Into::into)
+    }
+
+    /// Makes a certificate where the advertised URL needs one and none was given.
+    async fn enrolment(
+        &self,
+        coordinator: &str,
+        bound: SocketAddr,
+        identity: &mut Option<Identity>,
+        secret: &SecretString,
+    ) -> anyhow::Result<Enrolment> {
+        let client = remote::connect(coordinator, self.ca_cert.as_deref(), self.tls.insecure_http)?;
+        let url = match &self.advertise {
+            Some(url) => url.clone(),
+            None if bound.ip().is_unspecified() => {
+                format!("https://{}", SocketAddr::new(own_address(&client.url).await?, bound.port()))
+            }
+            None => format!("https://{bound}"),
+        };
+        let plain = PlainHttp { allowed: self.tls.insecure_http, flag: "--insecure-http" };
+        let url = BaseUrl::parse(&url, plain).context("--advertise")?;
+        ensure!(url.is_tls() || identity.is_none(), "with --tls-cert, --advertise must be an https:// URL");
+        ensure!(
+            self.advertise.is_some() || url.is_loopback() <= client.url.is_loopback(),
+            "a coordinator elsewhere cannot reach {bound}; give --listen 0.0.0.0:{}, or --advertise",
+            bound.port()
+        );
+        if url.is_tls() && identity.is_none() {
+            *identity = Some(Identity::self_signed(vec![url.host().into()])?);
+        }
+        let request = WorkerRequest {
+            url: url.as_str().into(),
+            secret: Some(secret.expose_secret().into()),
+            certificate: identity.as_ref().map(|identity| identity.certificate.clone()),
+            ..WorkerRequest::default()
+        };
+        Ok(Enrolment::new(client, request))
+    }
+}
+
+/// This machine's address on the route to the coordinator. Connecting a UDP socket sends nothing.
+async fn own_address(coordinator: &BaseUrl) -> anyhow::Result<std::net::IpAddr> {
+    let find = async {
+        let target = tokio::net::lookup_host((coordinator.host(), coordinator.port()))
+            .await?
+            .min()
+            .context("no address")?;
+        let socket =
+            tokio::net::UdpSocket::bind(if target.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }).await?;
+        socket.connect(target).await?;
+        anyhow::Ok(socket.local_addr()?.ip())
+    };
+    find.await
+        .context("cannot tell this worker's address from the route to the coordinator; give --advertise")
+}

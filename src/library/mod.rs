@@ -1,0 +1,199 @@
+//! The public library: one job, start to end, with no server and no async.
+
+mod matrix;
+mod options;
+
+use std::sync::Arc;
+
+pub use matrix::Element;
+pub use options::Options;
+use rayon::prelude::*;
+
+use crate::{
+    code::{self, Code, Decoder, Masking, Scheme, Side},
+    field,
+    format::Limits,
+    matrix::Matrix,
+    number::{Arithmetic, Operand, Summary},
+    wire::{self, Filling, Header, WireError},
+};
+
+/// Why there is no product. Its message says what to change, and never quotes an entry.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A matrix, a file, a share or the options cannot be used.
+    #[error("{0}")]
+    Invalid(String),
+    /// The answers that were right did not determine the product.
+    #[error("too many workers failed or lied; allow for more stragglers")]
+    TooFewAnswers,
+    /// Reading or writing failed.
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+fn invalid(cause: impl ToString) -> Error {
+    Error::Invalid(cause.to_string())
+}
+
+/// A verified product, and how it came about.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Product {
+    /// Exact for integers and residues.
+    pub matrix: Matrix,
+    /// For floats: no entry errs by more than this.
+    pub error_bound: Option<f64>,
+    /// The code family that ran.
+    pub scheme: Scheme,
+    /// How many workers were sent a share.
+    pub workers: usize,
+    /// The workers that were caught giving a wrong answer.
+    pub liars: Vec<usize>,
+    /// What the caller should know, such as an entry rounded to zero.
+    pub warnings: Vec<String>,
+}
+
+/// Multiplies through the whole protocol, with every worker played in this process.
+///
+/// That shows the protocol and adds no privacy. [`multiply_with`] uses real workers.
+///
+/// ```
+/// use sdmm::{Matrix, Options};
+///
+/// let x = Matrix::new(3, 1, vec![0.5_f64, 1.5, 2.0])?;
+/// let gram = sdmm::multiply(&x, &x, &Options::new().transpose_a(true))?;
+/// assert_eq!(gram.matrix.as_slice::<f64>(), Some(&[6.5][..]));
+/// # Ok::<(), sdmm::Error>(())
+/// ```
+pub fn multiply(a: &Matrix, b: &Matrix, options: &Options) -> Result<Product, Error> {
+    multiply_with(a, b, options, |_, share| answer(share).ok())
+}
+
+/// Multiplies with workers that you reach yourself.
+///
+/// `ask(worker, share)` is called once for each worker and prime, from several threads. `share` is
+/// the body of the worker protocol's `POST /v1/multiply`; return the body of the reply, or `None`
+/// for a worker that failed or took too long. Every call is waited for.
+///
+/// Privacy holds only if different `worker` numbers go to different trust domains, over encrypted
+/// links.
+///
+/// ```
+/// use sdmm::{Matrix, Options};
+///
+/// let a = Matrix::new(1, 2, vec![3_i32, 4])?;
+/// let options = Options::new().transpose_b(true).stragglers(2);
+/// let product = sdmm::multiply_with(&a, &a, &options, |worker, share| match worker {
+///     0 => Some(vec![0; 4]), // lies
+///     1 => None,             // never answers
+///     _ => sdmm::answer(share).ok(),
+/// })?;
+/// assert_eq!(product.matrix.as_slice::<i64>(), Some(&[25][..]));
+/// assert_eq!(product.liars, [0]);
+/// # Ok::<(), sdmm::Error>(())
+/// ```
+pub fn multiply_with(
+    a: &Matrix,
+    b: &Matrix,
+    options: &Options,
+    ask: impl Fn(usize, &[u8]) -> Option<Vec<u8>> + Sync,
+) -> Result<Product, Error> {
+    let arithmetic = Arithmetic::new(&options.spec, &Summary::of(a), &Summary::of(b)).map_err(invalid)?;
+    let (rows, cols) = arithmetic.result_size();
+    check_entries("the product", rows, cols)?;
+    let (shape, plan) = (arithmetic.shape(), code::plan(&options.request(&arithmetic)).map_err(invalid)?);
+    // There are no tiles here, and an extension field makes the operands larger than the inputs.
+    check_entries("A, over the prime field,", shape.rows, shape.inner)?;
+    check_entries("B, over the prime field,", shape.inner, shape.cols)?;
+    let operands = arithmetic.prepare(a.clone(), Some(b.clone()), plan.native).map_err(invalid)?;
+
+    let (mut residues, mut liars) = (Vec::new(), Vec::new());
+    for code in plan.codes().map_err(invalid)? {
+        let a = operands.tile(Operand::A, 0..shape.rows, 0..shape.inner, code.prime());
+        let b = operands.tile(Operand::B, 0..shape.inner, 0..shape.cols, code.prime());
+        residues.push(round(&code, &Masking::new(code.clone(), a, b), &ask, &mut liars)?);
+    }
+    let mut assembler = operands.assembler(&plan.primes);
+    assembler.put(0..shape.rows, 0..shape.cols, residues).map_err(invalid)?;
+    liars.sort_unstable();
+    liars.dedup();
+    Ok(Product {
+        matrix: assembler.finish().map_err(invalid)?,
+        error_bound: operands.error_bound(),
+        scheme: plan.scheme,
+        workers: plan.workers,
+        liars,
+        warnings: operands.warnings(),
+    })
+}
+
+fn check_entries(what: &str, rows: usize, cols: usize) -> Result<(), Error> {
+    let most = Limits::default().max_entries;
+    if rows.saturating_mul(cols) <= most {
+        return Ok(());
+    }
+    Err(invalid(format!(
+        "{what} would be {rows} × {cols}, and the limit is {most} entries; multiply in parts"
+    )))
+}
+
+/// The product modulo one prime: encode, ask, decode, verify.
+fn round(
+    code: &Arc<Code>,
+    masking: &Masking,
+    ask: &(impl Fn(usize, &[u8]) -> Option<Vec<u8>> + Sync),
+    liars: &mut Vec<usize>,
+) -> Result<Vec<u32>, Error> {
+    let header = Header { p: code.prime(), shape: masking.share_shape() };
+    let share = |point| {
+        header.request(|right, left| {
+            masking.write(point, Side::Right, 0..header.shape.inner, right);
+            masking.write(point, Side::Left, 0..header.shape.rows, left);
+        })
+    };
+    let reply = |point| {
+        residues(header, &ask(point, bytemuck::cast_slice(&share(point)))?, wire::reply_len(header.shape))
+            .ok()
+    };
+    let mut answers: Vec<_> = (0..code.workers()).into_par_iter().map(reply).collect();
+    loop {
+        let mut decoder = Decoder::new(code.clone());
+        let suffice = (0..answers.len()).any(|point| answers[point].is_some() && decoder.add(point));
+        let weights = suffice.then(|| decoder.weights()).flatten().ok_or(Error::TooFewAnswers)?;
+        match masking.verified_product(&weights, &answers) {
+            Ok(product) => return Ok(product),
+            Err(wrong) if wrong.is_empty() => return Err(Error::TooFewAnswers),
+            Err(wrong) => {
+                wrong.iter().for_each(|&point| answers[point] = None);
+                liars.extend(wrong);
+            }
+        }
+    }
+}
+
+fn residues(header: Header, bytes: &[u8], expected: u64) -> Result<Vec<u32>, WireError> {
+    if (bytes.len() as u64) < expected {
+        return Err(WireError::Short);
+    }
+    let mut words = vec![0; expected as usize / 4];
+    Filling::new(header.p, &mut words).push(bytes).map(|()| words)
+}
+
+/// Does a worker's work: the reply to one share, both in the form of the worker protocol.
+///
+/// ```
+/// // Modulo 7: a 1 × 1 × 1 product, with 5 on the right and 3 on the left.
+/// let share: Vec<u8> = [7_u32, 1, 1, 1, 5, 3].iter().flat_map(|word| word.to_le_bytes()).collect();
+/// assert_eq!(sdmm::answer(&share)?, 1_u32.to_le_bytes());
+/// # Ok::<(), sdmm::Error>(())
+/// ```
+pub fn answer(share: &[u8]) -> Result<Vec<u8>, Error> {
+    let (header, entries) = share.split_first_chunk().ok_or_else(|| invalid(WireError::Short))?;
+    let header = Header::parse(header).map_err(invalid)?;
+    check_entries("the answer", header.shape.rows, header.shape.cols)?;
+    let words = residues(header, entries, header.body_len() - Header::LEN as u64).map_err(invalid)?;
+    let (left, right) = header.operands(&words);
+    Ok(bytemuck::cast_slice(&field::multiply(header.p, left, right)).to_vec())
+}

@@ -1,0 +1,114 @@
+//! What went wrong, in the form that users get it: an RFC 9457 problem.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+macro_rules! kinds {
+    ($($kind:ident $status:literal $slug:literal $title:literal,)*) => {
+        /// The kinds of problem. Clients match on the slugs, so none may ever change.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub(crate) enum Kind {
+            $($kind,)*
+        }
+
+        impl Kind {
+            #[cfg(test)]
+            const ALL: &[Self] = &[$(Self::$kind),*];
+
+            fn parts(self) -> (u16, &'static str, &'static str) {
+                match self { $(Self::$kind => ($status, $slug, $title),)* }
+            }
+        }
+    };
+}
+
+kinds! {
+    Malformed 400 "malformed" "The request cannot be parsed",
+    Unauthorized 401 "unauthorized" "A valid key is needed",
+    Forbidden 403 "forbidden" "This key may not do that",
+    NotFound 404 "not-found" "Not found",
+    MethodNotAllowed 405 "method-not-allowed" "Method not allowed",
+    LossyFormat 406 "lossy-format" "The format cannot hold the result exactly",
+    SlowRequest 408 "slow-request" "The request arrived too slowly",
+    NoResult 409 "no-result" "The job has no result",
+    JobEnded 409 "job-ended" "The job has already ended",
+    WorkerTaken 409 "worker-taken" "The worker belongs to another domain",
+    LengthRequired 411 "length-required" "Content-Length is needed",
+    TooLarge 413 "too-large" "Too large",
+    InvalidRequest 422 "invalid-request" "The request is not valid",
+    InvalidMatrix 422 "invalid-matrix" "The matrix cannot be used",
+    NoCode 422 "no-code" "No code fits the request",
+    PoolTooSmall 422 "pool-too-small" "Too few trust domains",
+    IdempotencyConflict 422 "idempotency-conflict" "The idempotency key was used for another request",
+    QueueFull 429 "queue-full" "Too many jobs are waiting",
+    Internal 500 "internal" "Internal error",
+    DamagedData 500 "damaged-data" "Stored data is missing or was altered",
+    TooManyAttempts 500 "too-many-attempts" "The job was interrupted too often",
+    Busy 503 "busy" "No room at the moment",
+    Unavailable 503 "unavailable" "The database or the store is unavailable",
+    Timeout 504 "timeout" "The job ran out of time",
+}
+
+impl Kind {
+    pub(crate) fn because(self, detail: impl fmt::Display) -> Problem {
+        let (status, slug, title) = self.parts();
+        Problem {
+            kind: format!("/problems/{slug}"),
+            title: title.into(),
+            status,
+            detail: detail.to_string(),
+            domains_needed: None,
+        }
+    }
+}
+
+/// An error, as RFC 9457 describes.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, ToSchema, thiserror::Error)]
+#[error("{detail}")]
+pub(crate) struct Problem {
+    /// Ends in a stable slug to match on.
+    #[serde(rename = "type")]
+    #[schema(example = "/problems/pool-too-small")]
+    pub kind: String,
+    /// The kind of problem, in a few words.
+    pub title: String,
+    /// The HTTP status.
+    #[schema(example = 422)]
+    pub status: u16,
+    /// What is wrong, where, and what to do.
+    pub detail: String,
+    /// For `pool-too-small`: how many trust domains would do.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub domains_needed: Option<usize>,
+}
+
+impl Problem {
+    pub(crate) const MEDIA_TYPE: &str = "application/problem+json";
+
+    pub(crate) fn slug(&self) -> &str {
+        self.kind.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// Logs the cause, which is no business of the caller's.
+    pub(crate) fn internal(cause: impl fmt::Display) -> Self {
+        tracing::error!(cause = cause.to_string(), "internal error");
+        Kind::Internal.because("the server failed; its log has the cause")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_manual_lists_every_problem() {
+        let manual = std::fs::read_to_string("docs/api.md").unwrap();
+        for kind in Kind::ALL {
+            let (status, slug, _) = kind.parts();
+            assert!(manual.contains(&format!("| `{slug}` | {status} |")), "{slug}");
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! Wake-ups, within this process and, through Postgres, between coordinators.
+//!
+//! They only save time. Each waiter also looks for itself now and then, so a lost one loses nothing.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
+
+use sqlx::postgres::PgListener;
+use tokio::sync::{Notify, watch};
+
+use super::db::{Db, Pool};
+
+#[derive(Default)]
+pub(crate) struct Events {
+    /// A job was queued.
+    pub queue: Notify,
+    /// A worker or a quarantine came or went.
+    pub pool: Notify,
+    jobs: Mutex<HashMap<String, watch::Sender<()>>>,
+}
+
+/// Wakes when one job ends.
+pub(crate) struct JobWatch {
+    events: Arc<Events>,
+    id: String,
+    receiver: watch::Receiver<()>,
+}
+
+impl Events {
+    pub(crate) fn watch_job(self: &Arc<Self>, id: &str) -> JobWatch {
+        let receiver = self.jobs.lock().unwrap().entry(id.into()).or_default().subscribe();
+        JobWatch { events: self.clone(), id: id.into(), receiver }
+    }
+
+    pub(super) fn job_ended(&self, id: &str) {
+        if let Some(sender) = self.jobs.lock().unwrap().get(id) {
+            sender.send_replace(());
+        }
+    }
+}
+
+impl JobWatch {
+    pub(crate) async fn ended(&mut self) {
+        self.receiver.changed().await.expect("the sender stays while a watch does");
+    }
+}
+
+impl Drop for JobWatch {
+    fn drop(&mut self) {
+        let mut jobs = self.events.jobs.lock().unwrap();
+        // Let go under the lock, or two last watches could each leave the entry to the other.
+        self.receiver = watch::channel(()).1;
+        if jobs.get(&self.id).is_some_and(|sender| sender.receiver_count() == 0) {
+            jobs.remove(&self.id);
+        }
+    }
+}
+
+impl Db {
+    /// Passes on other coordinators' notifications, for ever. SQLite has no others.
+    pub(crate) async fn relay_events(&self) {
+        let Pool::Postgres(pool) = &self.pool else { return };
+        loop {
+            if let Err(error) = self.relay(pool).await {
+                tracing::debug!(%error, "lost the database's notifications");
+            }
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
+    }
+
+    async fn relay(&self, pool: &sqlx::PgPool) -> sqlx::Result<()> {
+        let mut listener = PgListener::connect_with(pool).await?;
+        listener.eager_reconnect(false);
+        listener.listen("sdmm").await?;
+        self.events.pool.notify_one();
+        while let Some(notification) = listener.try_recv().await? {
+            match notification.payload() {
+                "queue" => self.events.queue.notify_one(),
+                "pool" => self.events.pool.notify_one(),
+                job => self.events.job_ended(job),
+            }
+        }
+        Ok(())
+    }
+}

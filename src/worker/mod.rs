@@ -1,0 +1,168 @@
+//! The worker's server: it multiplies two matrices modulo a prime, and knows nothing else.
+
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use axum::{
+    Router,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, header::CONTENT_TYPE},
+    response::IntoResponse,
+    routing::{get, post},
+};
+use bytes::Bytes;
+use secrecy::{ExposeSecret, SecretString};
+use tokio::sync::{Semaphore, oneshot};
+
+use crate::{
+    field::{self, Shape},
+    net::{self, body::PacedBody},
+    problem::{Kind, Problem},
+    resources::{Budget, Reservation},
+    secret,
+    wire::{self, Filling, Header, WireError},
+};
+
+const STALL: Duration = Duration::from_secs(60);
+/// Products of up to this many multiply-adds take less time than a change of thread.
+const INLINE_PRODUCT: usize = 1 << 20;
+
+pub(crate) struct Config {
+    pub threads: usize,
+    pub memory: u64,
+    /// Requests in hand at once, waiting ones included.
+    pub max_requests: usize,
+    pub secret: Option<SecretString>,
+}
+
+struct Worker {
+    threads: rayon::ThreadPool,
+    /// One for each thread: more products at once would only share the caches.
+    turns: Arc<Semaphore>,
+    requests: Semaphore,
+    memory: Budget,
+    secret_hash: Option<String>,
+}
+
+pub(crate) fn router(config: Config) -> anyhow::Result<Router> {
+    let worker = Worker {
+        threads: rayon::ThreadPoolBuilder::new().num_threads(config.threads).build()?,
+        turns: Arc::new(Semaphore::new(config.threads)),
+        requests: Semaphore::new(config.max_requests),
+        memory: Budget::new(config.memory),
+        secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
+    };
+    let router = Router::new()
+        .route(wire::HEALTH_PATH, get(async || "ok\n"))
+        .route(wire::MULTIPLY_PATH, post(multiply))
+        .with_state(Arc::new(worker));
+    Ok(net::with_fallbacks(router, "a worker serves GET /healthz and POST /v1/multiply"))
+}
+
+impl From<WireError> for Problem {
+    fn from(error: WireError) -> Self {
+        Kind::InvalidRequest.because(error)
+    }
+}
+
+async fn multiply(
+    State(worker): State<Arc<Worker>>,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    worker.authenticate(&headers)?;
+    let length = net::content_length(&headers)
+        .ok_or_else(|| Kind::LengthRequired.because("send the share with a Content-Length"))?;
+    let _in_hand = worker
+        .requests
+        .try_acquire()
+        .map_err(|_| Kind::Busy.because("the worker is full; try again shortly"))?;
+
+    let mut body = PacedBody::new(body, STALL);
+    let (header, first) = read_header(&mut body).await?;
+    if header.body_len() != length {
+        let needed = header.body_len();
+        return Err(Kind::InvalidRequest
+            .because(format!("the header's sizes need a body of {needed} bytes, and it has {length}")));
+    }
+    let memory = worker.reserve(header).await?;
+    let mut words = vec![0; (length as usize - Header::LEN) / 4];
+    let mut filling = Filling::new(header.p, &mut words);
+    filling.push(&first)?;
+    while let Some(chunk) = body.next().await? {
+        filling.push(&chunk)?;
+    }
+    filling.finish()?;
+
+    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], worker.product(header, words, memory).await?))
+}
+
+/// The header, and whatever arrived with it.
+async fn read_header(body: &mut PacedBody) -> Result<(Header, Vec<u8>), Problem> {
+    let mut start = Vec::new();
+    loop {
+        if let Some(header) = start.first_chunk() {
+            return Ok((Header::parse(header)?, start.split_off(Header::LEN)));
+        }
+        start.extend_from_slice(&body.next().await?.ok_or(WireError::Short)?);
+    }
+}
+
+impl Worker {
+    fn authenticate(&self, headers: &HeaderMap) -> Result<(), Problem> {
+        let Some(expected) = &self.secret_hash else { return Ok(()) };
+        if net::bearer(headers).is_some_and(|given| secret::same(&secret::hash(given), expected)) {
+            return Ok(());
+        }
+        Err(Kind::Unauthorized.because("send the secret that this worker was registered with"))
+    }
+
+    async fn reserve(&self, header: Header) -> Result<Reservation, Problem> {
+        let mut bytes = header.body_len().saturating_add(wire::reply_len(header.shape));
+        // Only sizes that can fit are safe to compute with.
+        if bytes <= self.memory.total() {
+            bytes += field::workspace_bytes(header.shape) as u64;
+        }
+        self.memory.reserve_soon(bytes).await
+    }
+
+    /// The server drops this future when the caller hangs up, and that stops the kernel.
+    async fn product(&self, header: Header, words: Vec<u32>, memory: Reservation) -> Result<Bytes, Problem> {
+        let Shape { rows, inner, cols } = header.shape;
+        if (rows * inner).saturating_mul(cols) <= INLINE_PRODUCT {
+            let (left, right) = header.operands(&words);
+            return Ok(net::words_to_bytes(field::multiply(header.p, left, right), memory));
+        }
+        let turn = self.turns.clone().acquire_owned().await;
+        let caller = Caller::default();
+        let (left_early, (reply, replied)) = (caller.left.clone(), oneshot::channel());
+        self.threads.spawn(move || {
+            let (left, right) = header.operands(&words);
+            // A panic that reached rayon would abort the process.
+            let work = AssertUnwindSafe(|| field::multiply_cancellable(header.p, left, right, &left_early));
+            if let Ok(Ok(product)) = catch_unwind(work) {
+                let _ = reply.send(net::words_to_bytes(product, memory));
+            }
+            drop(turn);
+        });
+        replied.await.map_err(|_| Problem::internal("the kernel panicked"))
+    }
+}
+
+#[derive(Default)]
+struct Caller {
+    left: Arc<AtomicBool>,
+}
+
+impl Drop for Caller {
+    fn drop(&mut self) {
+        self.left.store(true, Ordering::Relaxed);
+    }
+}
