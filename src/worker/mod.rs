@@ -33,6 +33,8 @@ use crate::{
 const STALL: Duration = Duration::from_secs(60);
 /// Products of up to this many multiply-adds take less time than a change of thread.
 const INLINE_PRODUCT: usize = 1 << 20;
+/// Products of up to this many, a few milliseconds' worth, run on one thread and to their end.
+const BRIEF_PRODUCT: usize = 1 << 26;
 
 pub(crate) struct Config {
     pub threads: usize,
@@ -44,7 +46,8 @@ pub(crate) struct Config {
 
 struct Worker {
     threads: rayon::ThreadPool,
-    /// One for each thread: more products at once would only share the caches.
+    /// One for each thread. A long product takes them all: if two shared the pool, a thread could
+    /// steal the other's work and hold up an answer that is ready.
     turns: Arc<Semaphore>,
     requests: Semaphore,
     memory: Budget,
@@ -136,17 +139,22 @@ impl Worker {
     /// The server drops this future when the caller hangs up, and that stops the kernel.
     async fn product(&self, header: Header, words: Vec<u32>, memory: Reservation) -> Result<Bytes, Problem> {
         let Shape { rows, inner, cols } = header.shape;
-        if (rows * inner).saturating_mul(cols) <= INLINE_PRODUCT {
+        let cost = (rows * inner).saturating_mul(cols);
+        if cost <= INLINE_PRODUCT {
             let (left, right) = header.operands(&words);
             return Ok(net::words_to_bytes(field::multiply(header.p, left, right), memory));
         }
-        let turn = self.turns.clone().acquire_owned().await;
+        let turns = if cost <= BRIEF_PRODUCT { 1 } else { self.threads.current_num_threads() };
+        let turn = self.turns.clone().acquire_many_owned(turns as u32).await;
         let caller = Caller::default();
         let (left_early, (reply, replied)) = (caller.left.clone(), oneshot::channel());
         self.threads.spawn(move || {
             let (left, right) = header.operands(&words);
             // A panic that reached rayon would abort the process.
-            let work = AssertUnwindSafe(|| field::multiply_cancellable(header.p, left, right, &left_early));
+            let work = AssertUnwindSafe(|| match cost {
+                ..=BRIEF_PRODUCT => Ok(field::multiply(header.p, left, right)),
+                _ => field::multiply_cancellable(header.p, left, right, &left_early),
+            });
             if let Ok(Ok(product)) = catch_unwind(work) {
                 let _ = reply.send(net::words_to_bytes(product, memory));
             }

@@ -1,0 +1,146 @@
+"""Real sdmm processes and a throwaway Postgres on loopback, for the Python tests and benchmarks."""
+
+import io
+import os
+import random
+import shutil
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import numpy.typing as npt
+import requests
+
+ROOT = Path(__file__).resolve().parents[2]
+BINARY = os.environ["SDMM_BIN"]
+ADMIN_KEY = "admin-key-for-tests-only-0123456789"
+
+Array = npt.NDArray[Any]
+
+
+def unused_port() -> int:
+    """Chosen under the ephemeral range, so that no outgoing connection takes it first."""
+    while True:
+        with suppress(OSError), socket.create_server(("127.0.0.1", random.randrange(10000, 20000))) as probe:
+            return int(probe.getsockname()[1])
+
+
+def until(condition: Callable[[], object], what: str, seconds: float = 60) -> None:
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        with suppress(requests.ConnectionError, requests.Timeout):
+            if condition():
+                return
+        time.sleep(0.03)
+    raise TimeoutError(f"gave up waiting until {what}")
+
+
+class Sdmm:
+    """A `serve` or `worker` process in a scratch folder, with its log in `self.log`."""
+
+    def __init__(self, command: str, *flags: str, env: dict[str, str] | None = None) -> None:
+        self.port = unused_port()
+        self.url = f"http://127.0.0.1:{self.port}"
+        self.home = Path(tempfile.mkdtemp(prefix="sdmm-"))
+        self.log = self.home / "log"
+        self.command = [BINARY, command, "--listen", f"127.0.0.1:{self.port}", *flags]
+        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("SDMM_", "AWS_"))}
+        self.env = inherited | {"SDMM_ADMIN_KEY": ADMIN_KEY} | (env or {})
+
+    def start(self) -> None:
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(self.command, cwd=self.home, env=self.env, stderr=log)
+
+        def is_ready() -> bool:
+            if self.process.poll() is not None:
+                raise RuntimeError(f"{self.command} ended: {self.log.read_text()}")
+            probe = [BINARY, "health", "--listen", f"127.0.0.1:{self.port}"]
+            return subprocess.run(probe, capture_output=True).returncode == 0
+
+        try:
+            until(is_ready, f"{self.command} is ready")
+        except BaseException:
+            self.kill()
+            raise
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait()
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.kill()
+        shutil.rmtree(self.home)
+
+
+class Api:
+    """The REST API, raising on any refusal."""
+
+    def __init__(self, url: str, key: str = ADMIN_KEY) -> None:
+        self.url, self.session = url, requests.Session()
+        self.session.trust_env = False
+        self.session.headers["Authorization"] = f"Bearer {key}"
+
+    def call(self, method: str, path: str, **options: Any) -> requests.Response:
+        reply = self.session.request(method, self.url + path, timeout=600, **options)
+        if not reply.ok:
+            raise requests.HTTPError(f"{method} {path}: {reply.status_code} {reply.text}", response=reply)
+        return reply
+
+    def register(self, url: str, domain: str) -> None:
+        self.call("POST", "/v1/workers", json={"url": url, "domain": domain})
+
+    def upload(self, matrix: Array) -> str:
+        file = io.BytesIO()
+        np.save(file, matrix)
+        return str(self.call("POST", "/v1/matrices", data=file.getvalue()).json()["id"])
+
+    def submit(self, **request: Any) -> str:
+        return str(self.call("POST", "/v1/jobs", json=request).json()["id"])
+
+    def wait(self, job: str) -> dict[str, Any]:
+        while True:
+            state: dict[str, Any] = self.call("GET", f"/v1/jobs/{job}?wait=60").json()
+            if "finished_at" in state:
+                return state
+
+    def product(self, job: str) -> Array:
+        self.wait(job)
+        product: Array = np.load(io.BytesIO(self.call("GET", f"/v1/jobs/{job}/download").content))
+        return product
+
+
+class Coordinator(Sdmm):
+    def __init__(self, *flags: str, env: dict[str, str] | None = None) -> None:
+        super().__init__("serve", *flags, env=env)
+        self.api = Api(self.url)
+
+
+@contextmanager
+def throwaway_postgres() -> Iterator[str]:
+    """The URL of a new cluster. `scripts/postgres.sh` sets PG_BIN."""
+    tools, port = Path(os.environ["PG_BIN"]), unused_port()
+    owner = "nobody" if os.geteuid() == 0 else None  # Postgres refuses to run as root.
+    with tempfile.TemporaryDirectory(prefix="sdmm-pg-") as home:
+        if owner:
+            shutil.chown(home, owner)
+
+        def tool(name: str, *arguments: str) -> None:
+            command = [str(tools / name), "--pgdata=data", *arguments]
+            subprocess.run(command, cwd=home, user=owner, check=True, stdout=subprocess.DEVNULL)
+
+        tool("initdb", "--username=sdmm", "--auth=trust", "--encoding=UTF8", "--no-sync")
+        tool("pg_ctl", "start", "--log=log", f"--options=-p {port} -h 127.0.0.1 -k ''")
+        try:
+            yield f"postgres://sdmm@127.0.0.1:{port}/postgres"
+        finally:
+            tool("pg_ctl", "stop", "--mode=immediate")
