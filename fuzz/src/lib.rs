@@ -14,7 +14,7 @@ mod sdmm {
 
 use std::io::{self, Read, Write};
 
-use self::sdmm::format::{self, Decimal, Format, Limits, ReadError, ReadOptions};
+use self::sdmm::format::{self, Format, Limits, ReadError, ReadOptions};
 use self::sdmm::wire::{Filling, Header, WireError};
 use self::sdmm::{field, matrix};
 
@@ -25,7 +25,7 @@ pub fn table(data: &[u8]) {
     let Some((&choice, mut file)) = data.split_first() else { return };
     let mut options = ReadOptions {
         header: [None, Some(true), Some(false)][usize::from(choice % 3)],
-        decimal: [None, Some(Decimal::Point), Some(Decimal::Comma)][usize::from(choice / 3 % 3)],
+        decimal: ["", "point", "comma"][usize::from(choice / 3 % 3)].parse().ok(),
         ..limited()
     };
     if let Some(rest) = file.strip_prefix(b"columns=")

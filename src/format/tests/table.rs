@@ -149,7 +149,7 @@ fn columns_are_chosen_by_number_range_or_name() {
         check_with(&format!("header=true&columns={columns}"), file, expected);
     }
     for columns in ["", "0", "3-2", "1,,2", "-2", "99999999999999999999999"] {
-        assert!(columns.parse::<Columns>().is_err(), "{columns}");
+        assert!(columns.parse::<options::Columns>().is_err(), "{columns}");
     }
     check_with("columns=2-", "Sales, 2024\n\na 1 2\nb 3 4", Warns(SQUARE, &["title"]));
     check_with("columns=1", "[[1,2],[3,4]]", Warns(SQUARE, &["only to delimited text"]));
