@@ -9,6 +9,7 @@ pub(crate) mod keys;
 pub(crate) mod matrices;
 mod openapi;
 mod operations;
+mod page;
 pub(crate) mod plans;
 mod results;
 mod trace;
@@ -75,6 +76,7 @@ pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
         readiness: Default::default(),
     });
     let (router, document) = routes();
+    let router = router.merge(page::routes());
     let viewer = utoipa_swagger_ui::Config::default().validator_url("none");
     let router = router.merge(SwaggerUi::new("/docs").url("/openapi.json", document).config(viewer));
     net::with_fallbacks(router.with_state(app.clone()), "/docs lists them")
