@@ -1,6 +1,8 @@
 # Sourced by the scripts that need Postgres. Sets PG_BIN to the folder of its server programs,
 # installing them where that takes no password, and otherwise saying how.
 
+. "$(dirname "${BASH_SOURCE[0]}")/debian.sh"
+
 find_postgres() {
   local candidate
   for candidate in "${PG_BIN:-}/initdb" "$(command -v initdb || true)" \
@@ -13,18 +15,6 @@ find_postgres() {
     fi
   done
   return 1
-}
-
-as_root() {
-  if [ "$(id -u)" = 0 ]; then "$@"; else sudo -n "$@"; fi
-}
-
-# Installs those of the Debian packages that are missing.
-apt_install() {
-  command -v apt-get >/dev/null || return 1
-  dpkg -s "$@" >/dev/null 2>&1 && return 0
-  as_root apt-get update -qq &&
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@" >/dev/null
 }
 
 if ! find_postgres && ! { echo "Installing Postgres…" >&2 && apt_install postgresql && find_postgres; }; then

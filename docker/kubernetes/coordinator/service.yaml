@@ -1,0 +1,10 @@
+# It must pass TCP through, so that TLS ends in the pod and no proxy sees a matrix.
+apiVersion: v1
+kind: Service
+metadata:
+  name: sdmm-coordinator
+spec:
+  type: LoadBalancer
+  selector: {app.kubernetes.io/name: sdmm, app.kubernetes.io/component: coordinator}
+  ports:
+    - {name: https, port: 443, targetPort: https}

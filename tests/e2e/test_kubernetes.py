@@ -1,0 +1,54 @@
+"""The Kustomize bases: rendered and validated, with no cluster."""
+
+import re
+import subprocess
+
+import pytest
+import yaml
+from harness import BINARY, ROOT
+
+BASES = sorted(path.parent for path in (ROOT / "docker/kubernetes").glob("*/kustomization.yaml"))
+
+
+def output(*command):
+    return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+
+
+@pytest.fixture(scope="module", params=BASES, ids=lambda base: base.name)
+def rendered(request):
+    ran = subprocess.run(["kubectl", "kustomize", request.param], capture_output=True, text=True)
+    assert (ran.returncode, ran.stderr) == (0, "")
+    return ran.stdout
+
+
+@pytest.fixture
+def kinds(rendered):
+    return {resource["kind"]: resource for resource in yaml.safe_load_all(rendered)}
+
+
+def test_every_resource_is_valid(rendered, kinds, tmp_path):
+    (tmp_path / "all.yaml").write_text(rendered)
+    command = ["kubernetes-validate", "--strict", tmp_path / "all.yaml"]
+    ran = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+    # It exits with 0 after a warning, such as that it has no schema for a resource.
+    assert [line.split()[0] for line in ran.stdout.splitlines()] == ["INFO"] * len(kinds), ran.stdout
+    assert ran.returncode == 0
+
+
+def test_everything_selects_the_pods(kinds):
+    deployment = kinds["Deployment"]
+    labels = deployment["spec"]["template"]["metadata"]["labels"]
+    assert deployment["spec"]["selector"]["matchLabels"] == labels
+    assert kinds["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"] == labels
+    assert kinds["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"] == labels
+    assert "Service" not in kinds or kinds["Service"]["spec"]["selector"] == labels
+    assert (
+        kinds["HorizontalPodAutoscaler"]["spec"]["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
+    )
+
+
+def test_every_setting_exists(kinds):
+    (container,) = kinds["Deployment"]["spec"]["template"]["spec"]["containers"]
+    names = [*kinds["ConfigMap"]["data"], *(variable["name"] for variable in container.get("env", []))]
+    ours = {name.removesuffix("_FILE") for name in names if name.startswith("SDMM_")}
+    assert ours and ours <= set(re.findall(r"SDMM_\w+", output(BINARY, *container["args"], "--help")))
