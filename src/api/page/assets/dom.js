@@ -37,7 +37,8 @@ export function patch(parent, ...content) {
   for (const node of [...unpaired.values()].flat()) node.remove();
   let next = parent.firstChild;
   for (const node of wanted) {
-    if (node === next) next = next.nextSibling;
+    // Moving a node loses its focus, so one that has sunk in the order is passed, and moved alone.
+    if (node === next || node === next?.nextSibling) next = node.nextSibling;
     else parent.insertBefore(node, next);
   }
 }

@@ -7,7 +7,13 @@ import { live } from "./live.js";
 import { outcomeCounts } from "./timeline.js";
 
 const PAGE_SIZE = 20;
-const TONES = { queued: ["idle"], running: ["busy"], succeeded: ["good"], failed: ["bad", "✕"], cancelled: ["idle", "–"] };
+const TONES = {
+  queued: ["idle"],
+  running: ["busy"],
+  succeeded: ["good"],
+  failed: ["bad", "✕"],
+  cancelled: ["idle", "–"],
+};
 
 export const isLive = (job) => job.status === "queued" || job.status === "running";
 
@@ -84,8 +90,9 @@ function row(job, act) {
   const done = { max: progress.rounds, value: progress.rounds_done, "aria-label": "Rounds done" };
   return h("tr", { "data-key": id },
     h("th", { scope: "row" }, h("a", { href: `#/jobs/${id}`, title: id }, h("code", `…${id.slice(-8)}`))),
-    h("td", statusBadge(job), job.status === "running" && h("progress", done)),
-    h("td", h("b", plan.scheme), ` ${partition(plan.partition)}`, h("span.muted", ` on ${count(plan.workers, "domain")}`)),
+    h("td", statusBadge(job), job.status === "running" && progress.rounds > 1 && h("progress", done)),
+    h("td", h("b", plan.scheme), ` ${partition(plan.partition)}`,
+      h("span.muted", ` on ${count(plan.workers, "domain")}`)),
     h("td", h("span.badges", outcomeCounts(job.shares))),
     h("td.muted", { title: job.created_at }, moment(job.created_at)),
     h("td", job.started_at && job.status !== "queued" && duration(runTime(job))),

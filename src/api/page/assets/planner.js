@@ -6,7 +6,8 @@ import { chances, families, planSummary } from "./plan.js";
 
 const SCHEMES = ["auto", "best", "mp", "ggasp", "dft", "rou", "bgk", "dog", "cat", "grid-cat", "searched"];
 
-const field = (name, label, attributes) => h("label", label, h("input", { name, type: "number", min: 1, ...attributes }));
+const field = (name, label, attributes) =>
+  h("label", label, h("input", { name, type: "number", min: 1, ...attributes }));
 
 const group = (legend, ...fields) => h("fieldset", h("legend", legend), h("div.fields", fields));
 
@@ -30,7 +31,8 @@ export function showPlanner(root) {
 /** The fields that are filled in, by name. */
 function values(form) {
   const filled = [...form.elements].filter((input) => input.name && input.value !== "");
-  return Object.fromEntries(filled.map((input) => [input.name, input.type === "number" ? input.valueAsNumber : input.value]));
+  const value = (input) => (input.type === "number" ? input.valueAsNumber : input.value);
+  return Object.fromEntries(filled.map((input) => [input.name, value(input)]));
 }
 
 /** A form that shows `await answer(values)` in `output`, or the reason why there is no answer. */
@@ -51,7 +53,9 @@ function asking(output, answer, ...content) {
 function planForm() {
   const output = h("div.stack", { id: "plan" });
   const form = asking(output, plan,
-    group("Tolerate", field("t", "Colluders, T", { min: 0, value: 2 }), field("s", "Stragglers, S", { min: 0, value: 1 })),
+    group("Tolerate",
+      field("t", "Colluders, T", { min: 0, value: 2 }),
+      field("s", "Stragglers, S", { min: 0, value: 1 })),
     group("Code",
       h("label", "Scheme", h("select", { name: "scheme" }, SCHEMES.map((name) => h("option", name)))),
       field("workers", "Domains", { value: 30, placeholder: "pool" })),
@@ -83,6 +87,8 @@ function plotForm(id, title, fields, toBody) {
       h("a.small", { href: src, download: `${id}.svg` }, "Save as SVG"),
     ];
   }
-  const range = group("Range", field("max_t", "Largest T", { value: 10 }), field("s", "Stragglers, S", { min: 0, value: 0 }));
+  const range = group("Range",
+    field("max_t", "Largest T", { value: 10 }),
+    field("s", "Stragglers, S", { min: 0, value: 0 }));
   return h("section.card", { id }, h("h2", title), asking(output, draw, fields, range, h("button", "Draw")), output);
 }

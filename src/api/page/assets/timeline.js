@@ -21,7 +21,9 @@ export function outcomeCounts(shares, explain = () => null) {
   return Object.entries(OUTCOMES)
     .filter(([outcome]) => groups.has(outcome))
     .map(([outcome, { tone, sign, word, meaning }]) =>
-      h("span", { "data-key": outcome }, badge(tone, `${groups.get(outcome).length} ${word}`, sign), explain(meaning)));
+      h("span", { "data-key": outcome },
+        badge(tone, `${groups.get(outcome).length} ${word}`, sign),
+        explain(meaning)));
 }
 
 /** `elapsed` is how long the job has run, in milliseconds. */
@@ -43,16 +45,24 @@ export function timeline({ shares, plan, progress }, { elapsed, isLive, isExpand
   return section(
     h("div.title",
       h("h2", "Timeline"),
-      h("span.muted", `Any ${plan.recovery_threshold} of ${count(plan.workers, "answer")} suffice`),
-      crowded.length > 0 && h("button.tools", { onclick: toggle }, isExpanded ? "Show fewer names" : "Show every name")),
+      h("span.muted", quorum(plan)),
+      crowded.length > 0 &&
+        h("button.tools", { onclick: toggle }, isExpanded ? "Show fewer names" : "Show every name")),
     h("div.chart",
       h("div.scale",
-        ticks(span).map((ms) => h("span.tick", { style: `left: ${at(ms)}`, "aria-hidden": "true" }, h("span", duration(ms)))),
-        h(`span.mark.${isDecoded ? "decoded" : ""}`, { style: `left: ${at(end)}`, "data-key": "mark" }, h("span", mark))),
+        ticks(span).map((ms) =>
+          h("span.tick", { style: `left: ${at(ms)}`, "aria-hidden": "true" }, h("span", duration(ms)))),
+        h(`span.mark.${isDecoded ? "decoded" : ""}`, { style: `left: ${at(end)}`, "data-key": "mark" },
+          h("span", mark))),
       h("ol", shares.map((share) => row(share, { end, at, isThin: isThin(share) })))),
     h("p.legend", outcomeCounts(shares, (meaning) => h("span.muted.small", meaning))),
-    progress.rounds > 1 && h("p.muted.small", { "data-key": "rounds" },
-      `A bar runs from a domain's first share to its last, over ${progress.rounds} rounds.`));
+    shares.some((share) => share.sent > 1) && h("p.muted.small",
+      "A bar runs from a domain's first share to its last, and the count says how many it answered."));
+}
+
+function quorum({ workers, recovery_threshold, best_case }) {
+  if (best_case === workers) return "Every share must be answered";
+  return `Any ${recovery_threshold} of ${count(workers, "answer")} suffice`;
 }
 
 /** At most six round times below `span`, from zero. */
