@@ -1,1 +1,170 @@
+//! One suite for both databases.
 
+#[cfg(feature = "postgres-tests")]
+#[path = "../../tests/service/support/ports.rs"]
+mod ports;
+#[cfg(feature = "postgres-tests")]
+#[path = "../../tests/service/support/postgres.rs"]
+mod postgres;
+
+use std::collections::HashSet;
+
+use super::*;
+
+macro_rules! on_both_databases {
+    ($($test:ident,)*) => {$(
+        mod $test {
+            use super::Db;
+
+            #[tokio::test]
+            async fn sqlite() {
+                let home = tempfile::tempdir().unwrap();
+                super::$test(Db::open_file(&home.path().join("db")).await.unwrap()).await;
+            }
+
+            #[cfg(feature = "postgres-tests")]
+            #[tokio::test]
+            async fn postgres() {
+                let cluster = super::postgres::Postgres::new();
+                super::$test(Db::connect(&cluster.url()).await.unwrap()).await;
+            }
+        }
+    )*};
+}
+
+on_both_databases! {
+    each_job_is_claimed_once,
+    only_the_current_lease_can_renew_or_finish,
+    clients_take_turns,
+    a_claim_respects_the_room,
+    the_queue_is_bounded,
+    a_live_job_keeps_its_objects,
+    a_worker_stays_in_its_domain_until_it_expires,
+}
+
+const ROOMY: Room<'_> = Room { memory: u64::MAX, overdue_before: 0, except_owner: None };
+const LIMITS: QueueLimits = QueueLimits { total: 100, per_owner: 100 };
+const SUCCESS: Ending<'_> = Ending { report: "done", error: None, keep_until: 1000 };
+
+fn job<'a>(id: &'a str, owner: &'a str) -> NewJob<'a> {
+    NewJob { id, owner, ..NewJob::default() }
+}
+
+async fn add(db: &Db, job: NewJob<'_>) {
+    assert!(matches!(db.insert_job(job, LIMITS, 5).await.unwrap(), Inserted::Job(_)));
+}
+
+/// The ids that can be claimed at time 10, in order.
+async fn claim_all(db: &Db, room: Room<'_>) -> Vec<String> {
+    let mut ids = Vec::new();
+    while let Some(job) = db.claim(room, 10, 20).await.unwrap() {
+        ids.push(job.id);
+    }
+    ids
+}
+
+async fn each_job_is_claimed_once(db: Db) {
+    for n in 0..60 {
+        add(&db, job(&n.to_string(), "ann")).await;
+    }
+    let claimed = futures_util::future::join_all((0..8).map(|_| claim_all(&db, ROOMY))).await.concat();
+    assert_eq!((claimed.len(), HashSet::<_>::from_iter(&claimed).len()), (60, 60));
+    assert_eq!(db.live_jobs().await.unwrap(), (0, 60));
+}
+
+async fn only_the_current_lease_can_renew_or_finish(db: Db) {
+    add(&db, job("j", "ann")).await;
+    let stale = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    assert!(db.renew(&stale, 30, None).await.unwrap());
+    assert!(db.abandoned(25).await.unwrap().is_empty() && !db.requeue(&stale, 25, 0).await.unwrap());
+    assert!(db.abandoned(31).await.unwrap().len() == 1 && db.requeue(&stale, 31, 40).await.unwrap());
+    assert!(db.claim(ROOMY, 39, 50).await.unwrap().is_none());
+    let current = db.claim(ROOMY, 40, 50).await.unwrap().unwrap().lease();
+
+    for _ in 0..2 {
+        assert!(!db.renew(&stale, 60, None).await.unwrap() && !db.release(&stale).await.unwrap());
+        assert!(!db.finish(&stale, &Ending { report: "stale", ..SUCCESS }, 41).await.unwrap());
+        assert!(db.finish(&current, &SUCCESS, 42).await.unwrap());
+    }
+    assert!(!db.finish(&current, &Ending { error: Some("late"), ..SUCCESS }, 43).await.unwrap());
+    assert!(db.cancel_job("j", None, 44, 0).await.unwrap().is_none());
+    let row = db.job("j", Some("ann")).await.unwrap().unwrap();
+    assert_eq!(
+        (row.result_name(), &*row.report, row.attempts),
+        (Some(result_name("j", &current.token)), "done", 2)
+    );
+}
+
+async fn clients_take_turns(db: Db) {
+    for (id, owner) in
+        [("a1", "ann"), ("a2", "ann"), ("a3", "ann"), ("a4", "ann"), ("b1", "bob"), ("b2", "bob")]
+    {
+        add(&db, job(id, owner)).await;
+    }
+    assert_eq!(claim_all(&db, ROOMY).await, ["a1", "b1", "a2", "b2", "a3", "a4"]);
+}
+
+async fn a_claim_respects_the_room(db: Db) {
+    add(&db, NewJob { memory: 100, ..job("large", "ann") }).await;
+    add(&db, NewJob { memory: 10, ..job("small", "ann") }).await;
+    assert!(claim_all(&db, Room { except_owner: Some("ann"), ..ROOMY }).await.is_empty());
+    assert_eq!(claim_all(&db, Room { memory: 99, ..ROOMY }).await, ["small"]);
+    assert_eq!(claim_all(&db, Room { memory: 99, overdue_before: 6, ..ROOMY }).await, ["large"]);
+}
+
+async fn the_queue_is_bounded(db: Db) {
+    let mut accepted = Vec::new();
+    for (id, owner) in [("a1", "ann"), ("a2", "ann"), ("a3", "ann"), ("b1", "bob"), ("b2", "bob")] {
+        if let Inserted::Job(row) =
+            db.insert_job(job(id, owner), QueueLimits { total: 3, per_owner: 2 }, 0).await.unwrap()
+        {
+            accepted.push(row.id);
+        }
+    }
+    assert_eq!(accepted, ["a1", "a2", "b1"]);
+}
+
+async fn a_live_job_keeps_its_objects(db: Db) {
+    let matrix =
+        MatrixRow { id: "m".into(), owner: "ann".into(), facts: String::new(), created_at: 0, expires_at: 7 };
+    db.insert_matrix(&matrix).await.unwrap();
+    let using = |id| NewJob { uploads: [None, Some("m")], ..job(id, "ann") };
+    add(&db, using("j")).await;
+    let lease = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    let result = result_name("j", &lease.token);
+    assert!(
+        db.matrix("m", None, 8).await.unwrap().is_none()
+            && db.remove_expired_matrices(8).await.unwrap().is_empty()
+    );
+    assert_eq!(db.objects_in_use().await.unwrap(), ["m", "j.a", "j.b", &result].map(String::from).into());
+
+    db.finish(&lease, &SUCCESS, 11).await.unwrap();
+    assert_eq!(db.remove_expired_matrices(12).await.unwrap(), ["m"]);
+    assert!(matches!(db.insert_job(using("late"), LIMITS, 12).await.unwrap(), Inserted::UploadGone));
+    assert!(db.remove_expired_jobs(999).await.unwrap().is_empty());
+    assert_eq!(db.objects_in_use().await.unwrap(), [result].into());
+    assert_eq!(db.remove_expired_jobs(1000).await.unwrap().len(), 1);
+}
+
+async fn a_worker_stays_in_its_domain_until_it_expires(db: Db) {
+    let worker = |id: &str, domain: &str, expires_at| WorkerRow {
+        id: id.into(),
+        url: "url".into(),
+        endpoint: "endpoint".into(),
+        domain: domain.into(),
+        secret: None,
+        certificate: None,
+        key_id: None,
+        created_at: 0,
+        expires_at: Some(expires_at),
+    };
+    let hostile = "north'; DROP TABLE workers; --";
+    db.enrol_worker(&worker("first", hostile, 10)).await.unwrap();
+    assert_eq!(db.enrol_worker(&worker("again", hostile, 20)).await.unwrap().unwrap().id, "first");
+    assert!(db.enrol_worker(&worker("thief", "south", 99)).await.unwrap().is_none());
+    assert!(
+        !db.delete_worker("first", Some("south")).await.unwrap() && !db.expire_workers(19).await.unwrap()
+    );
+    assert_eq!(db.workers().await.unwrap()[0].domain, hostile);
+    assert!(db.expire_workers(20).await.unwrap() && db.workers().await.unwrap().is_empty());
+}

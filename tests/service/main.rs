@@ -1,0 +1,14 @@
+//! The service as its users meet it: real processes and sockets, checked against big integers.
+
+mod access;
+#[cfg(feature = "postgres-tests")]
+mod campaign;
+mod commands;
+mod crashes;
+mod lifecycle;
+mod misbehaviour;
+mod privacy;
+mod products;
+mod refusals;
+mod support;
+mod worker;

@@ -1,0 +1,242 @@
+//! A worker on bare sockets that records its shares, and misbehaves to order.
+
+use std::{
+    io::{self, BufRead, BufReader, Read, Write},
+    net::{TcpListener, TcpStream},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
+    },
+    thread,
+    time::Duration,
+};
+
+const POLL: Duration = Duration::from_millis(5);
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Act {
+    Honest,
+    /// Reads the share, and keeps silent until told to act otherwise.
+    Hang,
+    /// Reads none of the share.
+    StopReading,
+    /// Sends its answer a byte a second.
+    Trickle,
+    /// Closes the connection half-way through its answer.
+    Die,
+    Status(u16),
+    Redirect(String),
+    TooShort,
+    /// An answer that never ends.
+    TooLong,
+    /// One entry is off by one.
+    Lie,
+    /// The same, on only the share with this number.
+    LieOn(usize),
+    NotAResidue,
+}
+
+#[derive(Clone, PartialEq)]
+pub struct Share {
+    pub p: u32,
+    /// Rows, inner and columns.
+    pub shape: [usize; 3],
+    pub right: Vec<u32>,
+    pub left: Vec<u32>,
+}
+
+impl Share {
+    pub fn parse(body: &[u8]) -> Self {
+        let words: Vec<_> = body.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
+        let shape = [1, 2, 3].map(|n| words[n] as usize);
+        let (right, left) = words[4..].split_at(shape[1] * shape[2]);
+        Self { p: words[0], shape, right: right.into(), left: left.into() }
+    }
+
+    pub fn body(&self) -> Vec<u8> {
+        let header = [self.p].into_iter().chain(self.shape.map(|size| size as u32));
+        header.chain(self.right.clone()).chain(self.left.clone()).flat_map(u32::to_le_bytes).collect()
+    }
+
+    /// The right answer, by the schoolbook.
+    pub fn answer(&self) -> Vec<u8> {
+        let [_, inner, cols] = self.shape;
+        let entry = |row: &[u32], col: usize| {
+            let sum: u128 = (0..inner)
+                .map(|k| u128::from(u64::from(row[k]) * u64::from(self.right[k * cols + col])))
+                .sum();
+            (sum % u128::from(self.p)) as u32
+        };
+        self.left
+            .chunks(inner)
+            .flat_map(|row| (0..cols).flat_map(move |col| entry(row, col).to_le_bytes()))
+            .collect()
+    }
+}
+
+type Answerer = dyn Fn(&Share) -> Option<Vec<u8>> + Send + Sync;
+
+struct State {
+    act: Mutex<Act>,
+    answerer: Box<Answerer>,
+    seen: Mutex<Vec<Share>>,
+    heads: Mutex<Vec<String>>,
+    hanging: AtomicUsize,
+    stopped: AtomicBool,
+}
+
+pub struct StandIn {
+    pub url: String,
+    state: Arc<State>,
+}
+
+impl StandIn {
+    pub fn new(act: Act) -> Self {
+        Self::answering(act, |share| Some(share.answer()))
+    }
+
+    pub fn each<const N: usize>(acts: [Act; N]) -> [Self; N] {
+        acts.map(Self::new)
+    }
+
+    pub fn many(count: usize, act: Act) -> Vec<Self> {
+        (0..count).map(|_| Self::new(act.clone())).collect()
+    }
+
+    /// One whose honest answers come from elsewhere. With none, it hangs up.
+    pub fn answering(act: Act, answerer: impl Fn(&Share) -> Option<Vec<u8>> + Send + Sync + 'static) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let (url, (seen, heads, hanging, stopped)) =
+            (format!("http://{}", listener.local_addr().unwrap()), Default::default());
+        let state = Arc::new(State {
+            act: Mutex::new(act),
+            answerer: Box::new(answerer),
+            seen,
+            heads,
+            hanging,
+            stopped,
+        });
+        let shared = state.clone();
+        thread::spawn(move || {
+            for stream in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst)) {
+                let state = shared.clone();
+                thread::spawn(move || state.converse(&stream));
+            }
+        });
+        Self { url, state }
+    }
+
+    pub fn act(&self, act: Act) {
+        *self.state.act.lock().unwrap() = act;
+    }
+
+    pub fn seen(&self) -> Vec<Share> {
+        self.state.seen.lock().unwrap().clone()
+    }
+
+    /// The head of every request, in lower case.
+    pub fn heads(&self) -> Vec<String> {
+        self.state.heads.lock().unwrap().clone()
+    }
+
+    /// Shares that it is sitting on, whose sender is still waiting.
+    pub fn hanging(&self) -> usize {
+        self.state.hanging.load(SeqCst)
+    }
+}
+
+impl Drop for StandIn {
+    fn drop(&mut self) {
+        self.state.stopped.store(true, SeqCst);
+        let _ = TcpStream::connect(&self.url["http://".len()..]);
+    }
+}
+
+impl State {
+    fn act(&self) -> Act {
+        if self.stopped.load(SeqCst) { Act::Die } else { self.act.lock().unwrap().clone() }
+    }
+
+    fn converse(&self, mut stream: &TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut input = BufReader::new(stream);
+        loop {
+            let mut head = String::new();
+            while !head.ends_with("\r\n\r\n") {
+                if input.read_line(&mut head)? == 0 || self.stopped.load(SeqCst) {
+                    return Ok(());
+                }
+            }
+            let head = head.to_lowercase();
+            self.heads.lock().unwrap().push(head.clone());
+            if head.starts_with("get ") {
+                stream.write_all(&reply(200, "", 0, &[]))?;
+                continue;
+            }
+            while self.act() == Act::StopReading {
+                thread::sleep(POLL);
+            }
+            let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
+            let mut body = vec![0; length.parse().unwrap()];
+            input.read_exact(&mut body)?;
+            self.respond(stream, Share::parse(&body))?;
+        }
+    }
+
+    fn respond(&self, mut stream: &TcpStream, share: Share) -> io::Result<()> {
+        let number = {
+            let mut seen = self.seen.lock().unwrap();
+            seen.push(share.clone());
+            seen.len() - 1
+        };
+        self.hang(stream)?;
+        let mut answer = (self.answerer)(&share).ok_or(io::ErrorKind::ConnectionAborted)?;
+        let (length, act) = (answer.len(), self.act());
+        let last = answer.last_chunk_mut().unwrap();
+        if act == Act::Lie || act == Act::LieOn(number) {
+            *last = ((u32::from_le_bytes(*last) + 1) % share.p).to_le_bytes();
+        } else if act == Act::NotAResidue {
+            *last = share.p.to_le_bytes();
+        }
+        match act {
+            Act::Status(status) => stream.write_all(&reply(status, "", 0, &[])),
+            Act::Redirect(url) => {
+                stream.write_all(&reply(307, &format!("location: {url}/v1/multiply\r\n"), 0, &[]))
+            }
+            Act::TooShort => stream.write_all(&reply(200, "", length - 4, &answer[4..])),
+            Act::Die => stream
+                .write_all(&reply(200, "", length, &answer[..length / 2]))
+                .and(Err(io::ErrorKind::Other.into())),
+            Act::TooLong => {
+                stream.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n")?;
+                std::iter::repeat(&answer).try_for_each(|answer| stream.write_all(answer))
+            }
+            Act::Trickle => {
+                stream.write_all(&reply(200, "", length, &[]))?;
+                answer.chunks(1).try_for_each(|byte| {
+                    stream.write_all(byte).map(|()| thread::sleep(Duration::from_secs(1)))
+                })
+            }
+            _ => stream.write_all(&reply(200, "", length, &answer)),
+        }
+    }
+
+    /// Fails if the sender hangs up first.
+    fn hang(&self, stream: &TcpStream) -> io::Result<()> {
+        if self.act() != Act::Hang {
+            return Ok(());
+        }
+        stream.set_read_timeout(Some(POLL))?;
+        self.hanging.fetch_add(1, SeqCst);
+        let mut is_waiting = true;
+        while is_waiting && self.act() == Act::Hang {
+            is_waiting = stream.peek(&mut [0]).is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        }
+        self.hanging.fetch_sub(1, SeqCst);
+        if is_waiting { stream.set_read_timeout(None) } else { Err(io::ErrorKind::ConnectionAborted.into()) }
+    }
+}
+
+fn reply(status: u16, headers: &str, length: usize, body: &[u8]) -> Vec<u8> {
+    [format!("HTTP/1.1 {status} -\r\n{headers}content-length: {length}\r\n\r\n").as_bytes(), body].concat()
+}
