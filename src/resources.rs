@@ -15,6 +15,10 @@ const UNIT: u64 = 4096;
 /// How long a request waits for room before it is told to come back.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
+/// Work that needs no more than this reserves nothing, so that small requests and jobs go on while
+/// the budget is in use. Their number is bounded instead.
+pub(crate) const UNCOUNTED_BYTES: u64 = 1 << 20;
+
 /// Memory that work must reserve before it allocates. Waiters are served in order.
 #[derive(Clone)]
 pub(crate) struct Budget {
@@ -53,15 +57,20 @@ impl Budget {
         Reservation(permit.expect("the semaphore is never closed"))
     }
 
-    /// Reserves for a caller who is waiting on a connection.
-    pub(crate) async fn reserve_soon(&self, bytes: u64) -> Result<Reservation, Problem> {
+    pub(crate) fn check_fits(&self, bytes: u64) -> Result<(), Problem> {
         if bytes > self.total {
             return Err(Kind::TooLarge.because(format!(
-                "this needs {} of memory and the server's budget is {}; send less, or raise its --memory",
+                "this needs {} of memory and the server's budget is {}; work in smaller parts, or raise its --memory",
                 indicatif::HumanBytes(bytes),
                 indicatif::HumanBytes(self.total),
             )));
         }
+        Ok(())
+    }
+
+    /// Reserves for a caller who is waiting on a connection.
+    pub(crate) async fn reserve_soon(&self, bytes: u64) -> Result<Reservation, Problem> {
+        self.check_fits(bytes)?;
         tokio::time::timeout(PATIENCE, self.reserve(bytes))
             .await
             .map_err(|_| Kind::Busy.because("the server's memory budget is in use; try again shortly"))

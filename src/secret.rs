@@ -7,7 +7,10 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use aws_lc_rs::digest::{SHA256, digest};
+use aws_lc_rs::{
+    digest::{SHA256, digest},
+    hmac,
+};
 use secrecy::SecretString;
 use subtle::ConstantTimeEq;
 
@@ -28,6 +31,20 @@ pub(crate) fn new_id(prefix: &str) -> String {
 /// SHA-256, in hexadecimal. Keys are long and random, so a slow hash would add nothing.
 pub(crate) fn hash(bytes: impl AsRef<[u8]>) -> String {
     hex::encode(digest(&SHA256, bytes.as_ref()))
+}
+
+/// HMAC-SHA-256, for hashing what may be guessable.
+pub(crate) struct KeyedHash(hmac::Key);
+
+impl KeyedHash {
+    pub(crate) fn new(key: &str) -> Self {
+        // HMAC would shorten a long key to its plain hash, which the database holds.
+        Self(hmac::Key::new(hmac::HMAC_SHA256, hash(format!("keyed hash {key}")).as_bytes()))
+    }
+
+    pub(crate) fn of(&self, bytes: &[u8]) -> String {
+        hex::encode(hmac::sign(&self.0, bytes))
+    }
 }
 
 /// Compares two hashes in constant time.

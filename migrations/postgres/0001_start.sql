@@ -2,9 +2,14 @@
 
 -- One row. Stored objects live under its id, so that a sweep never touches another database's.
 CREATE TABLE installation (
-    one            BIGINT PRIMARY KEY CHECK (one = 1),
-    id             TEXT NOT NULL,
-    storage_key_id TEXT NOT NULL -- empty when objects are not encrypted
+    one BIGINT PRIMARY KEY CHECK (one = 1),
+    id  TEXT NOT NULL
+);
+
+-- The keys that objects have been written under. An empty id stands for no encryption.
+CREATE TABLE storage_keys (
+    id         TEXT PRIMARY KEY,
+    retired_at BIGINT
 );
 
 CREATE TABLE api_keys (

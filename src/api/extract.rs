@@ -7,7 +7,7 @@ use axum::{
 };
 use serde::de::{DeserializeOwned, IgnoredAny};
 
-use super::App;
+use super::{App, transfer::Slot};
 use crate::{
     net::{self, body::PacedBody},
     problem::{Kind, Problem},
@@ -65,16 +65,18 @@ impl<T: DeserializeOwned> FromRequest<App> for JsonBody<T> {
 
     async fn from_request(request: Request, app: &App) -> Result<Self, Problem> {
         let (parts, body) = request.into_parts();
-        parse(&read(app, &parts.headers, body, SMALL_BODY, "send less").await?).map(Self)
+        parse(&read(app, &parts.headers, body, SMALL_BODY, "send less", None).await?).map(Self)
     }
 }
 
+/// The whole body, of at most `most` bytes. A slot is charged for it as it arrives.
 pub(super) async fn read(
     app: &App,
     headers: &HeaderMap,
     body: Body,
     most: u64,
     advice: &str,
+    mut slot: Option<&mut Slot>,
 ) -> Result<Vec<u8>, Problem> {
     let check = |length| match length > most {
         true => Err(Kind::TooLarge.because(format!("the body may have at most {most} bytes; {advice}"))),
@@ -84,6 +86,9 @@ pub(super) async fn read(
     let (mut body, mut bytes) = (PacedBody::new(body, app.config.stall), Vec::new());
     while let Some(chunk) = body.next().await? {
         check((bytes.len() + chunk.len()) as u64)?;
+        if let Some(slot) = &mut slot {
+            slot.grow(2 * chunk.len() as u64).await?;
+        }
         bytes.extend_from_slice(&chunk);
     }
     Ok(bytes)

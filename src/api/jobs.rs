@@ -34,8 +34,8 @@ use crate::{
 const LONGEST_WAIT: f64 = 60.0;
 /// How often a waiter looks for itself, in case a notification was lost.
 const LOOK_AGAIN: Duration = Duration::from_secs(2);
-/// Memory for each byte of inline JSON: the text, and entries as short as `1,` in a growing vector.
-const BYTES_PER_JSON_BYTE: u64 = 10;
+/// Memory to parse each byte of inline JSON, whose entries can be as short as `1,`.
+const BYTES_PER_JSON_BYTE: u64 = 8;
 
 pub(super) fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new()
@@ -160,15 +160,16 @@ async fn submit_job(
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
     let (key, most) = (idempotency_key(&headers)?, app.config.max_json_bytes);
-    let (coordinator, length) = (&app.coordinator, net::content_length(&headers).unwrap_or(most));
-    let needed = if length > most { 0 } else { BYTES_PER_JSON_BYTE * length };
-    let _slot =
-        app.transfers.admit(&client, &coordinator.memory, needed.min(coordinator.memory.total())).await?;
-    let bytes = extract::read(&app, &headers, body, most, "upload large matrices to /v1/matrices").await?;
+    let (coordinator, mut slot) = (&app.coordinator, app.transfers.admit(&client).await?);
+    let advice = "upload large matrices to /v1/matrices";
+    let bytes = extract::read(&app, &headers, body, most, advice, Some(&mut slot)).await?;
+    slot.grow(BYTES_PER_JSON_BYTE * bytes.len() as u64).await?;
 
+    // Keyed, or the database would let its reader confirm a guess at the inline matrices.
+    let hasher = secret::KeyedHash::new(net::bearer(&headers).unwrap_or_default());
     let limits = coordinator.config.limits;
     let (request, idempotency) = compute(8 * bytes.len(), move || {
-        let idempotency = key.map(|key| Idempotency { key, request_hash: secret::hash(&bytes) });
+        let idempotency = key.map(|key| Idempotency { key, request_hash: hasher.of(&bytes) });
         (extract::parse::<JobRequest>(&bytes).and_then(|request| request.read(limits)), idempotency)
     })
     .await;

@@ -20,7 +20,7 @@ use super::{
     extract::{Id, Query},
     openapi::Binary,
     timestamp,
-    transfer::{BodyReader, UNCOUNTED_BYTES},
+    transfer::BodyReader,
 };
 use crate::{
     format::{self, ReadOptions},
@@ -28,7 +28,7 @@ use crate::{
     number::Summary,
     problem::{Kind, Problem},
     report::{DtypeName, Facts, from_json},
-    resources::{Budget, Reservation, blocking},
+    resources::blocking,
     store::{self, MatrixRow},
 };
 
@@ -111,7 +111,7 @@ async fn upload_matrix(
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
-    let (budget, limits) = (app.coordinator.memory.clone(), app.coordinator.config.limits);
+    let limits = app.coordinator.config.limits;
     let options = ReadOptions { header, columns: option(columns)?, decimal: option(decimal)?, limits };
     if net::content_length(&headers).is_some_and(|length| length > limits.max_bytes) {
         return Err(Kind::TooLarge.because(format!(
@@ -119,45 +119,20 @@ async fn upload_matrix(
             limits.max_bytes
         )));
     }
-    let slot = app.transfers.admit(&client, &budget, 0).await?;
+    let mut slot = app.transfers.admit(&client).await?;
     let body = BodyReader::new(PacedBody::new(body, app.config.stall));
-    let (facts, matrix, _held) = blocking(move || {
-        let mut memory = Growing { budget, bytes: 0, held: None, refusal: None };
-        match format::read(body, &options, &mut |bytes| memory.grow(bytes as u64)) {
-            Ok(parsed) => Ok((Facts::of(&parsed), parsed.matrix, (slot, memory))),
-            Err(error) => Err(memory.refusal.unwrap_or_else(|| error.into())),
-        }
+    let (facts, matrix, _slot) = blocking(move || {
+        let mut granted = Ok(());
+        let parsed = format::read(body, &options, &mut |bytes| {
+            granted = Handle::current().block_on(slot.grow(bytes as u64));
+            granted.is_ok()
+        });
+        let parsed = granted.and(parsed.map_err(Problem::from))?;
+        Ok::<_, Problem>((Facts::of(&parsed), parsed.matrix, slot))
     })
     .await?;
     let upload = Upload::new(app.coordinator.keep_upload(client.owner(), matrix, &facts).await?, facts);
     Ok((StatusCode::CREATED, [(LOCATION, format!("/v1/matrices/{}", upload.id))], Json(upload)))
-}
-
-/// The memory of an upload, whose size is learnt as it is read on a blocking thread.
-struct Growing {
-    budget: Budget,
-    bytes: u64,
-    held: Option<Reservation>,
-    refusal: Option<Problem>,
-}
-
-impl Growing {
-    fn grow(&mut self, more: u64) -> bool {
-        self.bytes = self.bytes.saturating_add(more);
-        let lacking =
-            self.bytes.saturating_sub(self.held.as_ref().map_or(UNCOUNTED_BYTES, Reservation::bytes));
-        if lacking == 0 {
-            return true;
-        }
-        // Asking for the total, when that can never fit, gets the refusal that says so.
-        let ask = if self.bytes > self.budget.total() || self.held.is_none() { self.bytes } else { lacking };
-        match (Handle::current().block_on(self.budget.reserve_soon(ask)), &mut self.held) {
-            (Ok(more), Some(held)) => held.merge(more),
-            (Ok(first), None) => self.held = Some(first),
-            (Err(problem), _) => self.refusal = Some(problem),
-        }
-        self.refusal.is_none()
-    }
 }
 
 /// Describe an upload

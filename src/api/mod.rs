@@ -68,13 +68,8 @@ pub(crate) fn document() -> String {
 
 pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
     let admin_hash = secret::hash(config.admin_key.expose_secret());
-    let app = Arc::new(Api {
-        coordinator,
-        config,
-        admin_hash,
-        transfers: Default::default(),
-        readiness: Default::default(),
-    });
+    let transfers = transfer::Slots::new(coordinator.memory.clone());
+    let app = Arc::new(Api { coordinator, config, admin_hash, transfers, readiness: Default::default() });
     let (router, document) = routes();
     let router = router.merge(page::routes());
     let viewer = utoipa_swagger_ui::Config::default().validator_url("none");

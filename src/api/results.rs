@@ -104,7 +104,8 @@ async fn product(app: &App, client: &Client, id: &str, format: Format) -> Result
         }));
     };
     check_exact(format, size.dtype.0)?;
-    let slot = app.transfers.admit(client, &app.coordinator.memory, size.layout().bytes() as u64).await?;
+    let mut slot = app.transfers.admit(client).await?;
+    slot.grow(size.layout().bytes() as u64).await?;
     let matrix = match app.coordinator.blobs.get(&name, size.layout()).await {
         Ok(matrix) => matrix,
         // It may have been erased in the meantime, which is no damage.

@@ -17,48 +17,76 @@ use super::auth::Client;
 use crate::{
     net::body::PacedBody,
     problem::{Kind, Problem},
-    resources::{Budget, PATIENCE, Reservation},
+    resources::{Budget, PATIENCE, Reservation, UNCOUNTED_BYTES},
 };
 
 const ALL_SLOTS: usize = 128;
 const SLOTS_PER_KEY: usize = 32;
-/// Less memory than this is not counted, so that small requests go on when the budget is in use.
-/// The slots bound its total.
-pub(super) const UNCOUNTED_BYTES: u64 = 1 << 20;
 const CHUNK: usize = 256 << 10;
 
 pub(super) struct Slots {
     all: Arc<Semaphore>,
-    by_key: Mutex<HashMap<String, Weak<Semaphore>>>,
+    memory: Budget,
+    by_key: Mutex<HashMap<String, Weak<Allowance>>>,
 }
 
-/// A transfer's place, given up when dropped.
+/// What one key's transfers share. They get half the memory, unless a single one needs more.
+struct Allowance {
+    places: Arc<Semaphore>,
+    memory: Budget,
+}
+
+/// A transfer's place and memory, given up when dropped.
 pub(super) struct Slot {
     _places: [OwnedSemaphorePermit; 2],
-    _memory: Option<Reservation>,
-}
-
-impl Default for Slots {
-    fn default() -> Self {
-        Self { all: Arc::new(Semaphore::new(ALL_SLOTS)), by_key: Mutex::default() }
-    }
+    allowance: Arc<Allowance>,
+    memory: Budget,
+    bytes: u64,
+    /// Of the key's allowance, and of the server's budget.
+    held: [Option<Reservation>; 2],
 }
 
 impl Slots {
-    pub(super) async fn admit(&self, client: &Client, budget: &Budget, bytes: u64) -> Result<Slot, Problem> {
-        let _places = [take(self.of_key(client.owner())).await?, take(self.all.clone()).await?];
-        let _memory = if bytes > UNCOUNTED_BYTES { Some(budget.reserve_soon(bytes).await?) } else { None };
-        Ok(Slot { _places, _memory })
+    pub(super) fn new(memory: Budget) -> Self {
+        Self { all: Arc::new(Semaphore::new(ALL_SLOTS)), memory, by_key: Mutex::default() }
     }
 
-    fn of_key(&self, key: &str) -> Arc<Semaphore> {
+    pub(super) async fn admit(&self, client: &Client) -> Result<Slot, Problem> {
+        let allowance = self.allowance(client.owner());
+        let _places = [take(allowance.places.clone()).await?, take(self.all.clone()).await?];
+        Ok(Slot { _places, allowance, memory: self.memory.clone(), bytes: 0, held: [None, None] })
+    }
+
+    fn allowance(&self, key: &str) -> Arc<Allowance> {
         let mut by_key = self.by_key.lock().unwrap();
-        by_key.retain(|_, slots| slots.strong_count() > 0);
+        by_key.retain(|_, allowance| allowance.strong_count() > 0);
         by_key.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let slots = Arc::new(Semaphore::new(SLOTS_PER_KEY));
-            by_key.insert(key.into(), Arc::downgrade(&slots));
-            slots
+            let (places, memory) =
+                (Arc::new(Semaphore::new(SLOTS_PER_KEY)), Budget::new(self.memory.total() / 2));
+            let allowance = Arc::new(Allowance { places, memory });
+            by_key.insert(key.into(), Arc::downgrade(&allowance));
+            allowance
         })
+    }
+}
+
+impl Slot {
+    /// Reserves that many more bytes.
+    pub(super) async fn grow(&mut self, more: u64) -> Result<(), Problem> {
+        self.bytes = self.bytes.saturating_add(more);
+        if self.bytes <= UNCOUNTED_BYTES {
+            return Ok(());
+        }
+        self.memory.check_fits(self.bytes)?;
+        for (budget, held) in [&self.allowance.memory, &self.memory].into_iter().zip(&mut self.held) {
+            let lacking =
+                self.bytes.min(budget.total()).saturating_sub(held.as_ref().map_or(0, Reservation::bytes));
+            match (budget.reserve_soon(lacking).await?, held) {
+                (more, Some(held)) => held.merge(more),
+                (first, held) => *held = Some(first),
+            }
+        }
+        Ok(())
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use axum::{Json, extract::State, http::StatusCode};
+use axum::{Extension, Json, extract::State, http::StatusCode};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     coordinator::{Domain, Replica},
-    net::{address::BaseUrl, tls},
+    net::{Peer, address::BaseUrl, tls},
     problem::{Kind, Problem},
     secret,
     store::{self, WorkerRow},
@@ -101,7 +101,7 @@ fn workers(app: &App, only: Option<&str>) -> Vec<Worker> {
 }
 
 impl WorkerRequest {
-    fn into_row(self, app: &App, registrar: Registrar) -> Result<WorkerRow, Problem> {
+    fn into_row(self, app: &App, registrar: Registrar, Peer(peer): Peer) -> Result<WorkerRow, Problem> {
         let invalid = |detail: String| Kind::InvalidRequest.because(detail);
         let domain = match (registrar.domain, self.domain) {
             (Some(own), Some(asked)) if own != asked => {
@@ -115,6 +115,11 @@ impl WorkerRequest {
         check_name("domain", &domain)?;
         let url = BaseUrl::parse(&self.url, app.coordinator.pool.plain_http)
             .map_err(|why| invalid(format!("`url`: {why}")))?;
+        if registrar.key_id.is_some() && !url.may_be_named_by(peer) {
+            return Err(invalid(
+                "`url` is the coordinator's own loopback; give the address at which it can reach you".into(),
+            ));
+        }
         if !self.secret.as_deref().is_none_or(secret::is_token) {
             return Err(invalid("`secret` needs 1 to 512 visible ASCII characters".into()));
         }
@@ -157,9 +162,11 @@ impl WorkerRequest {
 async fn register_worker(
     State(app): State<App>,
     registrar: Registrar,
+    Extension(peer): Extension<Peer>,
     JsonBody(request): JsonBody<WorkerRequest>,
 ) -> Result<(StatusCode, Json<Worker>), Problem> {
-    let (row, db, pool) = (request.into_row(&app, registrar)?, &app.coordinator.db, &app.coordinator.pool);
+    let (row, db, pool) =
+        (request.into_row(&app, registrar, peer)?, &app.coordinator.db, &app.coordinator.pool);
     if workers(&app, Some(&row.domain)).iter().filter(|other| other.url != row.url).count() >= MAX_REPLICAS {
         return Err(Kind::InvalidRequest
             .because(format!("a domain may have {MAX_REPLICAS} workers; remove some first")));

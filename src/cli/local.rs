@@ -12,7 +12,7 @@ use crate::{
     net::{Listener, address::BaseUrl},
     problem::Problem,
     secret, service,
-    store::{Blobs, Db, Location, StorageKeys},
+    store::{self, Blobs, Db, Location, StorageKeys},
 };
 
 /// It stops when dropped.
@@ -45,7 +45,7 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
 
     let (listener, key) = (Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?, secret::generate());
     let (db, keys) = (Db::connect("sqlite::memory:").await?, StorageKeys::default());
-    let blobs = Blobs::open(Location::Memory, &db.installation(&keys).await?, keys)?;
+    let blobs = Blobs::open(Location::Memory, &db.installation(&keys, store::now()).await?, keys)?;
     let mut parts = tuning.parts(listener, db, blobs, key.clone());
     parts.local_workers = workers;
     // The file may be a pipe from a slow program.

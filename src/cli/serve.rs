@@ -18,7 +18,7 @@ use super::{
 use crate::{
     net::Listener,
     secret, service,
-    store::{Blobs, Db, Location, StorageKeys},
+    store::{self, Blobs, Db, Location, StorageKeys},
 };
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:
@@ -129,7 +129,7 @@ impl Args {
             Some(url) => Db::connect(url.expose_secret()).await?,
             None => Db::open_file(&self.data_dir()?.join("sdmm.sqlite")).await?,
         };
-        let blobs = Blobs::open(location, &db.installation(&keys).await?, keys)?;
+        let blobs = Blobs::open(location, &db.installation(&keys, store::now()).await?, keys)?;
         Ok((db, blobs))
     }
 }

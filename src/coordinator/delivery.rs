@@ -91,7 +91,6 @@ async fn deliver_part(
     let (mut failure, mut may_be_overdue) = (Failure::Unreachable("it is down".into()), true);
     while let Some(best) = (0..untried.len()).min_by_key(|&at| untried[at].preference()) {
         let replica = untried.swap_remove(best);
-        // It stays suspect unless it answers, or is let go before it is overdue.
         let mut busy = Busy::new(replica, overdue);
         let lagging = async {
             tokio::select! {
@@ -102,7 +101,10 @@ async fn deliver_part(
         failure = tokio::select! {
             biased;
             sent = replica.multiply(&parcel, out, &coordinator.metrics) => match sent {
-                Ok(()) => return Ok(busy.answered()),
+                Ok(()) => {
+                    busy.answered();
+                    return Ok(());
+                }
                 Err(failure @ (Failure::Wrong | Failure::Unwanted)) => return Err(failure),
                 Err(failure) => failure,
             },

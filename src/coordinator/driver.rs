@@ -1,9 +1,16 @@
 //! Claims the jobs that this coordinator has room for, and takes over abandoned ones.
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use tokio::{
-    task::{self, JoinSet},
+    task::{self, JoinError, JoinSet},
     time::{Instant, MissedTickBehavior, interval, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
@@ -11,11 +18,12 @@ use tracing::Instrument;
 
 use super::{Coordinator, lease};
 use crate::{
-    problem::Kind,
-    report::{from_json, to_json},
-    store::{self, Ending, JobRow, Room},
+    resources::UNCOUNTED_BYTES,
+    store::{self, Room},
 };
 
+/// Jobs that wait for domains give up their slots, but only this many to a slot are kept in hand.
+const PARKED_PER_SLOT: usize = 16;
 /// How often to look at the queue without being woken.
 const TICK: Duration = Duration::from_millis(500);
 /// How long smaller jobs may pass one that does not fit in the free memory.
@@ -26,7 +34,9 @@ const GRACE: Duration = Duration::from_secs(3);
 struct Running {
     job: String,
     owner: String,
+    /// What it counts against the budget.
     memory: u64,
+    parked: Arc<AtomicBool>,
 }
 
 struct Driver {
@@ -61,16 +71,21 @@ impl Driver {
         loop {
             let mut outcome = Ok(());
             tokio::select! {
-                biased;
-                () = stop.cancelled() => return,
-                _ = tick.tick() => if Instant::now() >= trusted_from {
-                    outcome = self.take_over().await;
-                },
-                Some(ended) = self.tasks.join_next_with_id() => {
-                    self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
-                }
-                () = self.coordinator.db.events.queue.notified() => {}
-            }
+                            biased;
+                            () = stop.cancelled() => return,
+                            _ = tick.tick() => if Instant::now() >= trusted_from {
+                                outcome = self.take_over().await;
+                            },
+                            Some(ended) = self.tasks.join_next_with_id() => {
+                                let was_limited = self.is_limited();
+                                self.forget(ended);
+            // A job held back by memory alone waits for the next tick.
+                                if !was_limited {
+                                    continue;
+                                }
+                            }
+                            () = self.coordinator.db.events.queue.notified() => {}
+                        }
             if let Err(error) = outcome.and(self.claim(stop).await) {
                 tracing::warn!(error = error.to_string(), "cannot reach the queue");
                 sleep(TICK).await;
@@ -82,28 +97,49 @@ impl Driver {
     async fn claim(&mut self, stop: &CancellationToken) -> store::Result<()> {
         let coordinator = self.coordinator.clone();
         let Coordinator { config, db, memory, .. } = &*coordinator;
-        // No memory is free while a job is waiting for some, so only one job at a time waits.
-        while self.running.len() < config.max_running && memory.free() > 0 && !stop.is_cancelled() {
+        while let Some(ended) = self.tasks.try_join_next_with_id() {
+            self.forget(ended);
+        }
+        while self.has_slot() && !stop.is_cancelled() {
             let now = store::now();
-            let for_transfers = if self.running.is_empty() { 0 } else { memory.total() / 8 };
+            let for_transfers = if self.active().any(|job| job.memory > 0) { memory.total() / 8 } else { 0 };
             let room = Room {
                 memory: memory.free().saturating_sub(for_transfers),
+                budget: memory.total(),
                 overdue_before: now - PASSING_MILLIS,
                 except_owner: self.greedy_owner(),
             };
             let Some(row) = db.claim(room, now, store::after(now, config.lease)).await? else { break };
-            let running =
-                Running { job: row.id.clone(), owner: row.owner.clone(), memory: row.memory as u64 };
-            let (reserved, span) =
-                (memory.try_reserve(running.memory), tracing::info_span!("job", job_id = row.id));
-            let must_wait = reserved.is_none();
-            let job = lease::hold(coordinator.clone(), row, reserved, self.hand_back.clone());
+            let bytes = Some(row.memory as u64).filter(|&bytes| bytes > UNCOUNTED_BYTES).unwrap_or(0);
+            let running = Running {
+                job: row.id.clone(),
+                owner: row.owner.clone(),
+                memory: bytes,
+                parked: Arc::default(),
+            };
+            let span = tracing::info_span!("job", job_id = row.id);
+            let seat = lease::Seat { memory: memory.try_reserve(bytes), parked: running.parked.clone() };
+            let job = lease::hold(coordinator.clone(), row, seat, self.hand_back.clone());
             self.running.insert(self.tasks.spawn(job.instrument(span)).id(), running);
-            if must_wait {
-                break;
-            }
         }
         Ok(())
+    }
+
+    fn forget(&mut self, ended: Result<(task::Id, ()), JoinError>) {
+        self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
+    }
+
+    fn active(&self) -> impl Iterator<Item = &Running> {
+        self.running.values().filter(|job| !job.parked.load(Relaxed))
+    }
+
+    fn has_slot(&self) -> bool {
+        let slots = self.coordinator.config.max_running;
+        self.active().count() < slots && self.running.len() < slots * PARKED_PER_SLOT
+    }
+
+    fn is_limited(&self) -> bool {
+        !self.has_slot() || self.greedy_owner().is_some()
     }
 
     /// The client, if any, with three quarters of the slots or of the memory. The rest is kept for
@@ -111,11 +147,15 @@ impl Driver {
     fn greedy_owner(&self) -> Option<&str> {
         let mut held = HashMap::<&str, (usize, u64)>::new();
         for job in self.running.values() {
-            let (slots, bytes) = held.entry(&job.owner).or_default();
-            (*slots, *bytes) = (*slots + 1, *bytes + job.memory);
+            let (weight, bytes) = held.entry(&job.owner).or_default();
+            let is_parked = job.parked.load(Relaxed);
+            *weight += if is_parked { 1 } else { PARKED_PER_SLOT };
+            *bytes += if is_parked { 0 } else { job.memory };
         }
         let (all_slots, all_bytes) = (self.coordinator.config.max_running, self.coordinator.memory.total());
-        let is_greedy = |(slots, bytes)| slots >= (all_slots * 3 / 4).max(1) || bytes >= all_bytes / 4 * 3;
+        let is_greedy = |(weight, bytes)| {
+            weight / PARKED_PER_SLOT >= (all_slots * 3 / 4).max(1) || bytes >= all_bytes / 4 * 3
+        };
         held.into_iter().find(|&(_, holding)| is_greedy(holding)).map(|(owner, _)| owner)
     }
 
@@ -126,36 +166,13 @@ impl Driver {
             if self.running.values().any(|own| own.job == job.id) {
                 continue;
             }
-            if job.attempts >= config.max_attempts.into() {
-                self.give_up(&job).await?;
-                continue;
-            }
             // Jobs that keep dying together are spread out, so that the one that kills its
             // coordinator does not use up the others' attempts.
-            let delay = config.lease.mul_f64((job.attempts - 1).max(0) as f64 * rand::random::<f64>());
+            let leases =
+                if job.attempts < config.max_attempts.into() { (job.attempts - 1).max(0) } else { 0 };
+            let delay = config.lease.mul_f64(leases as f64 * rand::random::<f64>());
             if db.requeue(&job.lease(), now, store::after(now, delay)).await? {
                 tracing::warn!(job_id = job.id, attempts = job.attempts, "queued an abandoned job again");
-            }
-        }
-        Ok(())
-    }
-
-    async fn give_up(&self, job: &JobRow) -> store::Result<()> {
-        let coordinator = &self.coordinator;
-        let problem = Kind::TooManyAttempts.because(format!(
-            "the job's coordinator died or lost its database {} times; it may lack memory for this job",
-            job.attempts
-        ));
-        let ending = Ending {
-            report: &job.report,
-            error: Some(&to_json(&problem)),
-            keep_until: coordinator.keep_until(),
-        };
-        if coordinator.db.finish(&job.lease(), &ending, store::now()).await? {
-            tracing::error!(job_id = job.id, "gave up on a job that was interrupted too often");
-            coordinator.metrics.job_ended("failed");
-            if let Ok(task) = from_json(&job.task) {
-                coordinator.discard_inputs(&task).await;
             }
         }
         Ok(())

@@ -131,7 +131,7 @@ impl Coordinator {
     /// Refuses a job that cannot succeed. Domains that are merely down may come back, so they count.
     async fn admit(self: &Arc<Self>, task: &Arc<Task>) -> Result<Schedule, Problem> {
         let schedule = self.schedule(task, self.pool.usable().len()).await?;
-        self.check_memory(&schedule)?;
+        self.memory.check_fits(schedule.memory())?;
         if self.pool.check_size(&schedule.plan).is_err() {
             // A worker may have enrolled with another coordinator a moment ago.
             self.pool.refresh(&self.db).await?;

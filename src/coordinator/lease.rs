@@ -1,9 +1,13 @@
 //! Holds a claimed job's lease while it runs, and records how it ended.
 
-use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
+use std::{
+    panic::AssertUnwindSafe,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use futures_util::FutureExt;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 use super::{Coordinator, record::Record, run::Job, task::Task};
@@ -14,13 +18,20 @@ use crate::{
     store::{self, Ending, JobRow, Lease},
 };
 
-/// Renewals carry the progress, so they come at least this often.
+/// How often changed progress is saved.
 const PROGRESS: Duration = Duration::from_millis(500);
+
+/// What a job holds of its coordinator.
+pub(super) struct Seat {
+    pub memory: Option<Reservation>,
+    /// Set while it waits for domains, so that the driver can give its slot to another.
+    pub parked: Arc<AtomicBool>,
+}
 
 pub(super) async fn hold(
     coordinator: Arc<Coordinator>,
     row: JobRow,
-    memory: Option<Reservation>,
+    seat: Seat,
     hand_back: CancellationToken,
 ) {
     let lease = row.lease();
@@ -38,7 +49,7 @@ pub(super) async fn hold(
     let (coordinator, result) = (&job.coordinator, store::result_name(&lease.job, &lease.token));
 
     let outcome = tokio::select! {
-        outcome = run_in_time(&job, memory, &result) => Some(outcome),
+        outcome = attempt(&job, row.attempts, seat, &result) => Some(outcome),
         () = renew(&job, &lease) => None,
         () = hand_back.cancelled() => {
             if let Err(error) = coordinator.db.release(&lease).await {
@@ -59,10 +70,16 @@ pub(super) async fn hold(
     }
 }
 
-async fn run_in_time(job: &Arc<Job>, memory: Option<Reservation>, result: &str) -> Result<(), Problem> {
+async fn attempt(job: &Arc<Job>, number: i64, seat: Seat, result: &str) -> Result<(), Problem> {
+    let most = job.coordinator.config.max_attempts;
+    if number > most.into() {
+        return Err(Kind::TooManyAttempts.because(format!(
+            "the job's coordinator died {most} times while running it; it may lack the memory"
+        )));
+    }
     let seconds = job.task.settings.timeout_seconds;
     // Kept alive past the timeout, so that the record still says what the job was waiting for.
-    let mut run = Box::pin(AssertUnwindSafe(job.run(memory, result)).catch_unwind());
+    let mut run = Box::pin(AssertUnwindSafe(job.run(seat, result)).catch_unwind());
     match timeout(Duration::from_secs(seconds), &mut run).await {
         Ok(Ok(outcome)) => outcome,
         Ok(Err(_)) => Err(Problem::internal("the job panicked")),
@@ -76,13 +93,17 @@ async fn run_in_time(job: &Arc<Job>, memory: Option<Reservation>, result: &str) 
 /// Returns when the lease is lost: the job was cancelled, or another coordinator has it.
 async fn renew(job: &Job, lease: &Lease) {
     let Coordinator { config, db, .. } = &*job.coordinator;
-    let (mut watch, mut saved) = (db.events.watch_job(&lease.job), String::new());
+    let (mut watch, mut saved, mut renewed) =
+        (db.events.watch_job(&lease.job), String::new(), Instant::now());
     loop {
-        let _ = timeout(PROGRESS.min(config.lease / 3), watch.ended()).await;
+        let may_have_ended = timeout(PROGRESS.min(config.lease / 4), watch.ended()).await.is_ok();
         let report = job.record.to_json();
+        if report == saved && !may_have_ended && renewed.elapsed() < config.lease / 4 {
+            continue;
+        }
         let until = store::after(store::now(), config.lease);
         match db.renew(lease, until, (report != saved).then_some(&report)).await {
-            Ok(true) => saved = report,
+            Ok(true) => (saved, renewed) = (report, Instant::now()),
             Ok(false) => return tracing::info!("the job was cancelled or taken over"),
             // The work goes on: the token still decides who may finish.
             Err(error) => tracing::debug!(error = error.to_string(), "cannot renew the lease"),

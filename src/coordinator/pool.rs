@@ -1,11 +1,12 @@
 //! The registered workers, by trust domain: this coordinator's copy of the database's list.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, RwLock},
     time::Duration,
 };
 
+use futures_util::TryFutureExt;
 use tokio::sync::{Mutex, watch};
 
 use super::Replica;
@@ -41,6 +42,8 @@ pub(crate) struct Pool {
     /// Workers inside this process, which other coordinators cannot reach and so are not told of.
     local: Vec<WorkerRow>,
     domains: RwLock<Arc<[Arc<Domain>]>>,
+    /// Caught lying, and not yet quarantined in the database.
+    accused: RwLock<HashSet<String>>,
     changes: watch::Sender<()>,
     /// Held while refreshing, so that an older list never replaces a newer one.
     refreshing: Mutex<()>,
@@ -52,6 +55,7 @@ impl Pool {
             plain_http,
             local,
             domains: RwLock::default(),
+            accused: RwLock::default(),
             changes: watch::Sender::new(()),
             refreshing: Mutex::new(()),
         }
@@ -64,9 +68,27 @@ impl Pool {
 
     /// The domains that can take a share now.
     pub(crate) fn usable(&self) -> Vec<Arc<Domain>> {
-        let is_usable =
-            |domain: &&Arc<Domain>| domain.quarantine.is_none() && domain.healthy().next().is_some();
+        let accused = self.accused.read().unwrap();
+        let is_usable = |domain: &&Arc<Domain>| {
+            domain.quarantine.is_none()
+                && !accused.contains(&domain.name)
+                && domain.healthy().next().is_some()
+        };
         self.domains().iter().filter(is_usable).cloned().collect()
+    }
+
+    /// False if the domain is accused already.
+    pub(super) fn accuse(&self, domain: &str) -> bool {
+        self.accused.write().unwrap().insert(domain.into())
+    }
+
+    pub(super) async fn record_quarantine(&self, db: &Db, row: QuarantineRow) {
+        while let Err(error) = db.quarantine(&row).and_then(|()| self.refresh(db)).await {
+            tracing::warn!(error = error.to_string(), "cannot record a quarantine yet");
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        self.accused.write().unwrap().remove(&row.domain);
+        self.changes.send_replace(());
     }
 
     pub(crate) fn has(&self, row: &WorkerRow) -> bool {

@@ -3,12 +3,12 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Mutex},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use super::{Domain, dealer::Hand, run::Job};
 use crate::{
-    report::{Outcome, Report, Share, to_json},
+    report::{Outcome, Progress, Report, Share, to_json},
     store::{self, QuarantineRow},
 };
 
@@ -19,9 +19,21 @@ pub(super) struct Record {
 
 struct State {
     report: Report,
-    /// By domain: its row in the report, and its failures since it last answered.
-    domains: HashMap<String, (usize, usize)>,
+    domains: HashMap<String, Standing>,
+    plan_began: Instant,
 }
+
+/// How a domain has done since it last answered.
+#[derive(Clone, Copy, Default)]
+struct Standing {
+    /// Its row in the report.
+    row: usize,
+    failures: usize,
+    late: bool,
+}
+
+/// A domain that fails this many shares in a row is left out of the job's next plan.
+const UNDEPENDABLE: usize = 3;
 
 /// Clears the report's `waiting_for` when dropped.
 pub(super) struct Waiting<'a>(&'a Record);
@@ -29,7 +41,10 @@ pub(super) struct Waiting<'a>(&'a Record);
 impl Record {
     pub(super) fn new(report: Report) -> Self {
         let report = Report { shares: Vec::new(), ..report };
-        Self { began: Instant::now(), state: Mutex::new(State { report, domains: HashMap::new() }) }
+        Self {
+            began: Instant::now(),
+            state: Mutex::new(State { report, domains: HashMap::new(), plan_began: Instant::now() }),
+        }
     }
 
     pub(super) fn update<T>(&self, change: impl FnOnce(&mut Report) -> T) -> T {
@@ -38,7 +53,14 @@ impl Record {
 
     /// Begins with a new plan. What the domains did under an earlier one stays on record.
     pub(super) fn start(&self, fresh: Report) {
-        self.update(|report| *report = Report { shares: std::mem::take(&mut report.shares), ..fresh });
+        let State { report, plan_began, .. } = &mut *self.state.lock().unwrap();
+        let progress = Progress { retries: report.progress.retries, ..fresh.progress };
+        *report = Report { shares: std::mem::take(&mut report.shares), progress, ..fresh };
+        *plan_began = Instant::now();
+    }
+
+    pub(super) fn time_on_plan(&self) -> Duration {
+        self.state.lock().unwrap().plan_began.elapsed()
     }
 
     fn elapsed_ms(&self) -> f64 {
@@ -50,9 +72,15 @@ impl Record {
         Waiting(self)
     }
 
+    pub(super) fn waiting_for_domains(&self, planned: usize, usable: usize) -> Waiting<'_> {
+        self.waiting_for(format!(
+            "trust domains: the plan has {planned}, and only {usable} are up and not quarantined"
+        ))
+    }
+
     pub(super) fn sent(&self, domain: &str) {
         let State { report, domains, .. } = &mut *self.state.lock().unwrap();
-        let (row, _) = *domains.entry(domain.into()).or_insert_with(|| {
+        let Standing { row, .. } = *domains.entry(domain.into()).or_insert_with(|| {
             let (domain, outcome, sent_ms) = (domain.into(), Outcome::Pending, self.elapsed_ms());
             report.shares.push(Share {
                 domain,
@@ -63,7 +91,7 @@ impl Record {
                 answered: 0,
                 detail: None,
             });
-            (report.shares.len() - 1, 0)
+            Standing { row: report.shares.len() - 1, ..Standing::default() }
         });
         report.shares[row].sent += 1;
     }
@@ -78,8 +106,10 @@ impl Record {
     /// What kept the job from ending, for the message of a timeout.
     pub(super) fn obstacle(&self) -> String {
         self.update(|report| {
-            let troubled =
-                report.shares.iter().filter(|share| share.answered < share.sent || share.detail.is_some());
+            let troubled = report
+                .shares
+                .iter()
+                .filter(|share| share.outcome == Outcome::Pending || share.detail.is_some());
             let mut causes: Vec<_> =
                 report.progress.waiting_for.iter().map(|what| format!("waiting for {what}")).collect();
             causes.extend(troubled.take(5).map(|share| {
@@ -106,29 +136,38 @@ impl Job {
     /// The domains that this job may use, most preferred first. It keeps to those it has used, so
     /// that no more operators than needed see its shapes.
     pub(super) fn usable_domains(&self) -> Vec<Arc<Domain>> {
-        let State { report, domains: seen } = &*self.record.state.lock().unwrap();
-        let mut ranked = Vec::new();
-        for domain in self.coordinator.pool.usable() {
-            let rank = match seen.get(&domain.name) {
-                Some(&(row, _)) if report.shares[row].outcome == Outcome::Wrong => continue,
-                Some(&(row, 0)) => (0, row as f64),
-                None => (1, domain.expected_wait()),
-                Some(&(_, failures)) => (2, failures as f64),
-            };
-            ranked.push((rank, domain));
-        }
+        let seen = &self.record.state.lock().unwrap().domains;
+        let rank = |domain: &Domain| match seen.get(&domain.name) {
+            Some(&Standing { failures: 0, late: false, row }) => (0, row as f64),
+            None => (1, domain.expected_wait()),
+            Some(standing) => (2 + standing.failures, standing.row as f64),
+        };
+        let mut ranked: Vec<_> =
+            self.coordinator.pool.usable().into_iter().map(|domain| (rank(&domain), domain)).collect();
         ranked.sort_by(|(a, _), (b, _)| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
         ranked.into_iter().map(|(_, domain)| domain).collect()
+    }
+
+    /// How many domains to plan for.
+    pub(super) fn dependable_domains(&self) -> usize {
+        let seen = &self.record.state.lock().unwrap().domains;
+        let is_dependable =
+            |name| seen.get(name).is_none_or(|standing: &Standing| standing.failures < UNDEPENDABLE);
+        self.coordinator.pool.usable().iter().filter(|domain| is_dependable(&domain.name)).count()
     }
 
     /// Records how a share ended.
     pub(super) fn note(&self, hand: &Hand, outcome: Outcome, detail: Option<String>) {
         let name = &hand.domain().name;
         self.coordinator.metrics.share_ended(name, outcome);
-        let State { report, domains } = &mut *self.record.state.lock().unwrap();
-        let (row, failures) = domains.get_mut(name).expect("a share ends only after it was sent");
-        let share = &mut report.shares[*row];
-        *failures = if outcome == Outcome::Used { 0 } else { *failures + 1 };
+        let State { report, domains, .. } = &mut *self.record.state.lock().unwrap();
+        let standing = domains.get_mut(name).expect("a share ends only after it was sent");
+        match outcome {
+            Outcome::Used => (standing.failures, standing.late) = (0, false),
+            Outcome::Failed | Outcome::Wrong => standing.failures += 1,
+            Outcome::Late | Outcome::Pending => standing.late = true,
+        }
+        let share = &mut report.shares[standing.row];
         share.answered += usize::from(outcome == Outcome::Used);
         share.ended_ms = Some(self.record.elapsed_ms());
         if outcome >= share.outcome {
@@ -136,14 +175,16 @@ impl Job {
         }
     }
 
-    /// This job shuns the domain whether or not the database can be told.
+    /// The domain is out at once. The database is told even if it is away now, or the job ends.
     pub(super) async fn quarantine(&self, domain: &Domain) {
         tracing::warn!(domain = domain.name, "a domain gave a wrong answer, and is quarantined");
-        let (db, pool) = (&self.coordinator.db, &self.coordinator.pool);
         let row =
             QuarantineRow { domain: domain.name.clone(), job_id: self.id.clone(), created_at: store::now() };
-        if let Err(error) = async { db.quarantine(&row).await.and(pool.refresh(db).await) }.await {
-            tracing::warn!(error = error.to_string(), "cannot record the quarantine");
+        let coordinator = self.coordinator.clone();
+        if coordinator.pool.accuse(&row.domain) {
+            let recorded =
+                tokio::spawn(async move { coordinator.pool.record_quarantine(&coordinator.db, row).await });
+            let _ = tokio::time::timeout(Duration::from_secs(1), recorded).await;
         }
     }
 }

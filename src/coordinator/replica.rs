@@ -120,8 +120,15 @@ impl Replica {
         let mut misses = 0;
         while let Some(this) = replica.upgrade() {
             let probe = this.client.get(this.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send().await;
-            match probe.and_then(reqwest::Response::error_for_status) {
-                Ok(_) => {
+            let refused = probe.as_ref().is_err_and(reqwest::Error::is_connect);
+            // Only the status's number: the words after it are the worker's.
+            let verdict = match probe.map(|reply| reply.status()) {
+                Ok(status) if status.is_success() => Ok(()),
+                Ok(status) => Err(format!("its health check replied {}", status.as_u16())),
+                Err(error) => Err(outbound::root_cause(&error)),
+            };
+            match verdict {
+                Ok(()) => {
                     misses = 0;
                     if this.fault.send_replace(None).is_some() {
                         tracing::info!(domain = this.row.domain, worker = this.id, "worker is up");
@@ -129,8 +136,8 @@ impl Replica {
                     }
                 }
                 // One slow reply may be a busy moment; a refused connection is not.
-                Err(error) if misses == 0 && !error.is_connect() => misses = 1,
-                Err(error) => this.mark_down(&outbound::root_cause(&error)),
+                Err(_) if misses == 0 && !refused => misses = 1,
+                Err(cause) => this.mark_down(&cause),
             }
             let mut fault = this.fault.subscribe();
             drop(this);

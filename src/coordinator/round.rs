@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
     task::JoinHandle,
-    time::{Instant, sleep, sleep_until, timeout},
+    time::{Instant, sleep, sleep_until, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
@@ -29,11 +29,19 @@ use crate::{
 /// A share is overdue when it has taken this many times as long as the latest answer, and at least
 /// this long. A spare domain or another replica then gets it too.
 const OVERDUE: (u32, Duration) = (4, Duration::from_secs(1));
-/// How long a plan waits for its domains to come back before a smaller one takes over.
-const REPLAN_AFTER: Duration = Duration::from_secs(2);
+/// A round waits for its domains to come back about as long as the job has worked on this plan,
+/// within these bounds, since planning again throws that work away.
+const WAIT_FOR_DOMAINS: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(60));
 
-/// The pool can no longer serve this plan, but can serve another.
+/// The pool no longer serves this plan.
 pub(super) struct PoolShrank;
+
+/// Domains that are down count against S: a round can start once the others may suffice.
+pub(super) async fn can_serve(code: &Arc<Code>, domains: usize) -> bool {
+    let code = code.clone();
+    domains >= code.workers()
+        || compute(domains.pow(3), move || code.decodes(&Vec::from_iter(0..domains))).await
+}
 
 pub(super) struct Round {
     pub job: Arc<Job>,
@@ -59,36 +67,38 @@ impl Round {
                 Err(Setback::TooFewLeft) => {}
             }
             drop(gathering);
+            if self.smaller_plan_avoids_the_failing().await {
+                return Err(PoolShrank);
+            }
             self.job.record.update(|report| report.progress.retries += 1);
             sleep(pause).await;
             pause = (2 * pause).min(Duration::from_secs(5));
         }
     }
 
-    /// Domains that are down count against S: the round starts once the others can suffice.
     async fn wait_for_domains(&self) -> Result<Vec<Arc<Domain>>, PoolShrank> {
-        let (Job { coordinator, task, record, .. }, workers) = (&*self.job, self.code.workers());
-        let (began, mut changes, mut waiting) = (Instant::now(), coordinator.pool.changes(), None);
+        let Job { coordinator, record, .. } = &*self.job;
+        let deadline = Instant::now() + record.time_on_plan().clamp(WAIT_FOR_DOMAINS.0, WAIT_FOR_DOMAINS.1);
+        let mut changes = coordinator.pool.changes();
         loop {
             let domains = self.job.usable_domains();
-            let (usable, code) = (domains.len(), self.code.clone());
-            if usable >= workers
-                || compute(usable.pow(3), move || code.decodes(&Vec::from_iter(0..usable))).await
-            {
+            if can_serve(&self.code, domains.len()).await {
                 return Ok(domains);
             }
-            if began.elapsed() >= REPLAN_AFTER
-                && let Ok(other) = coordinator.schedule(task, usable).await
-                && other.plan.workers < workers
-            {
-                return Err(PoolShrank);
-            }
-            drop(waiting.take());
-            waiting = Some(record.waiting_for(format!(
-                "trust domains: the plan has {workers}, and only {usable} are up and not quarantined"
-            )));
-            let _ = timeout(REPLAN_AFTER, changes.changed()).await;
+            let _waiting = record.waiting_for_domains(self.code.workers(), domains.len());
+            let _ = timeout_at(deadline, changes.changed()).await.map_err(|_| PoolShrank)?;
         }
+    }
+
+    /// A domain can pass its health checks and fail every share.
+    async fn smaller_plan_avoids_the_failing(&self) -> bool {
+        let (Job { coordinator, task, .. }, dependable) = (&*self.job, self.job.dependable_domains());
+        dependable < self.job.usable_domains().len()
+            && !can_serve(&self.code, dependable).await
+            && coordinator
+                .schedule(task, dependable)
+                .await
+                .is_ok_and(|other| other.plan.workers < self.code.workers())
     }
 
     /// Word operations in one pass over the tile.
@@ -171,15 +181,15 @@ impl<'a> Gathering<'a> {
         let mut overdue = give_up;
         loop {
             let delivered = tokio::select! {
-                biased;
-                delivered = self.deliveries.next() => joined(delivered.ok_or(Setback::TooFewLeft)?).await,
-                () = sleep_until(give_up) => return Err(self.stalled()),
-                () = sleep_until(overdue) => {
-                    self.hedge();
-                    overdue = give_up;
-                    continue;
-                }
-            };
+                            biased;
+                            delivered = self.deliveries.next() => joined(delivered.ok_or(Setback::TooFewLeft)?).await,
+                            () = sleep_until(give_up) => return Err(self.stalled()),
+                            () = sleep_until(overdue) => {
+                                self.hedge();
+            overdue = self.began + 2 * self.began.elapsed();
+                                continue;
+                            }
+                        };
             let Delivered { hand, answer } = delivered;
             self.outstanding.retain(|other| other.domain().name != hand.domain().name);
             match answer {

@@ -1,7 +1,7 @@
 //! One job, from its stored inputs to its stored product.
 
 use std::{
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -11,17 +11,19 @@ use tracing::Instrument;
 
 use super::{
     Coordinator,
+    lease::Seat,
     record::Record,
-    round::{PoolShrank, Round},
-    task::{Input, Schedule, Task},
+    round::{PoolShrank, Round, can_serve},
+    task::{FEW_WORKERS, Input, Schedule, Task},
 };
 use crate::{
+    code::Code,
     field::Field,
     matrix::Matrix,
     number::Operands,
     problem::Problem,
     report::Size,
-    resources::{Reservation, compute, joined},
+    resources::{Reservation, UNCOUNTED_BYTES, compute, joined},
     store::{self, StoreError},
 };
 
@@ -33,18 +35,13 @@ pub(super) struct Job {
 }
 
 impl Job {
-    pub(super) async fn run(
-        self: &Arc<Self>,
-        mut memory: Option<Reservation>,
-        result: &str,
-    ) -> Result<(), Problem> {
+    pub(super) async fn run(self: &Arc<Self>, mut seat: Seat, result: &str) -> Result<(), Problem> {
         let coordinator = &self.coordinator;
         let product = loop {
-            let schedule = coordinator.schedule(&self.task, self.usable_domains().len()).await?;
-            self.record.start(self.task.report(&schedule));
-            self.reserve(&schedule, &mut memory).await?;
+            let (schedule, codes) = self.plan(&mut seat).await?;
+            self.reserve(&schedule, &mut seat.memory).await?;
             let operands = self.timed("load", self.load(&schedule)).await?;
-            match self.timed("multiply", self.multiply(&schedule, operands)).await? {
+            match self.timed("multiply", self.multiply(&schedule, codes, operands)).await? {
                 Ok(product) => break Arc::new(product),
                 Err(PoolShrank) => tracing::warn!("the pool has shrunk; planning again"),
             }
@@ -54,9 +51,31 @@ impl Job {
         Ok(())
     }
 
+    /// A schedule that the pool can serve now. Until there is one, the job holds no slot or memory.
+    async fn plan(&self, seat: &mut Seat) -> Result<(Schedule, Vec<Arc<Code>>), Problem> {
+        let mut changes = self.coordinator.pool.changes();
+        loop {
+            let schedule = self.coordinator.schedule(&self.task, self.dependable_domains()).await?;
+            self.record.start(self.task.report(&schedule));
+            let plan = schedule.plan.clone();
+            let codes =
+                compute(if plan.workers <= FEW_WORKERS { 0 } else { usize::MAX }, move || plan.codes())
+                    .await?;
+            let usable = self.usable_domains().len();
+            let must_wait = !can_serve(&codes[0], usable).await;
+            seat.parked.store(must_wait, Relaxed);
+            if !must_wait {
+                return Ok((schedule, codes));
+            }
+            seat.memory = None;
+            let _waiting = self.record.waiting_for_domains(schedule.plan.workers, usable);
+            let _ = changes.changed().await;
+        }
+    }
+
     async fn reserve(&self, schedule: &Schedule, held: &mut Option<Reservation>) -> Result<(), Problem> {
-        self.coordinator.check_memory(schedule)?;
-        if held.as_ref().is_none_or(|held| held.bytes() < schedule.memory()) {
+        self.coordinator.memory.check_fits(schedule.memory())?;
+        if schedule.memory() > held.as_ref().map_or(0, Reservation::bytes).max(UNCOUNTED_BYTES) {
             // Let go first: two jobs that each waited with part of their memory could wait for ever.
             *held = None;
             let _waiting = self.record.waiting_for("memory on the coordinator".into());
@@ -87,10 +106,10 @@ impl Job {
     async fn multiply(
         self: &Arc<Self>,
         schedule: &Schedule,
+        codes: Vec<Arc<Code>>,
         operands: Arc<Operands>,
     ) -> Result<Result<Matrix, PoolShrank>, Problem> {
-        let (plan, tiling) = (schedule.plan.clone(), schedule.tiling);
-        let codes = compute(usize::MAX, move || plan.codes()).await?;
+        let tiling = schedule.tiling;
         let mut assembler = operands.assembler(&schedule.plan.primes);
 
         let job = self.clone();

@@ -16,6 +16,9 @@ use crate::{
     resources::compute,
 };
 
+/// Planning and proving for up to this many workers takes less time than a change of thread.
+pub(super) const FEW_WORKERS: usize = 8;
+
 /// A job as the database keeps it. A field may be added, with a default, but never changed.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Task {
@@ -99,7 +102,7 @@ impl Coordinator {
         pool: usize,
     ) -> Result<Schedule, Problem> {
         let (this, task) = (self.clone(), task.clone());
-        compute(usize::MAX, move || {
+        compute(task.planning_cost(pool), move || {
             let arithmetic = task.arithmetic()?;
             this.check_result_size(arithmetic.result_size())?;
             let Settings { t, s, scheme, partition, .. } = task.settings;
@@ -129,18 +132,6 @@ impl Coordinator {
              multiply it in parts, or raise the server's --max-entries"
         )))
     }
-
-    pub(super) fn check_memory(&self, schedule: &Schedule) -> Result<(), Problem> {
-        if schedule.memory() <= self.memory.total() {
-            return Ok(());
-        }
-        Err(Kind::TooLarge.because(format!(
-            "this job needs {} of memory and the server's budget is {}; multiply it in parts, declare fewer `bits`, \
-             or raise the server's --memory",
-            indicatif::HumanBytes(schedule.memory()),
-            indicatif::HumanBytes(self.memory.total()),
-        )))
-    }
 }
 
 impl Task {
@@ -151,6 +142,13 @@ impl Task {
         let transpose_b = transpose_b != self.b.facts.vector;
         let spec = Spec { bits, modulus, field_polynomial, transpose_a, transpose_b };
         Arithmetic::new(&spec, &self.a.facts.summary(), &self.b.facts.summary())
+    }
+
+    /// For [`compute`]: a few workers leave few codes to weigh and little to prove.
+    fn planning_cost(&self, pool: usize) -> usize {
+        let Settings { t, s, scheme, partition, field_polynomial, .. } = &self.settings;
+        let is_plain = scheme.0 == code::Scheme::Auto && partition.is_none() && field_polynomial.is_none();
+        if is_plain && pool.max(2 * t + s) <= FEW_WORKERS { 0 } else { usize::MAX }
     }
 
     /// `bits`, where it is a promise about integers and not a precision.

@@ -43,7 +43,9 @@ pub(super) struct Tiling {
 impl Tiling {
     pub(super) fn new(whole: Shape, plan: &Plan, limits: TileLimits) -> Self {
         let mut tile = whole;
-        if wire::request_len(plan.share_shape(whole)) >= wire::UNSPLIT_BYTES {
+        let share = plan.share_shape(whole);
+        // A small share stays whole, unless its answer is a large one that breaks a limit.
+        if wire::request_len(share).max(wire::reply_len(share)) >= wire::UNSPLIT_BYTES {
             while !fits(tile, plan, limits) {
                 let Some(smaller) = halved(tile, plan) else { break };
                 tile = smaller;
@@ -147,7 +149,8 @@ mod tests {
             let tiling = Tiling::new(whole, &plan, limits);
             let area: usize = tiling.outputs().map(|(rows, cols)| rows.len() * cols.len()).sum();
             prop_assert_eq!((area, tiling.inners().map(|range| range.len()).sum()), (rows * cols, inner));
-            if wire::request_len(plan.share_shape(whole)) < wire::UNSPLIT_BYTES {
+            let share = plan.share_shape(whole);
+            if wire::request_len(share).max(wire::reply_len(share)) < wire::UNSPLIT_BYTES {
                 prop_assert_eq!(tiling.tiles(), 1);
             } else {
                 let share = plan.share_shape(tiling.tile);

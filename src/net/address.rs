@@ -66,6 +66,11 @@ impl BaseUrl {
         self.ip().is_some_and(|ip| ip.is_loopback())
     }
 
+    /// A stranger elsewhere must not steer the coordinator to services on its own machine.
+    pub(crate) fn may_be_named_by(&self, peer: IpAddr) -> bool {
+        !self.is_loopback() || peer.to_canonical().is_loopback()
+    }
+
     pub(crate) fn is_tls(&self) -> bool {
         self.0.scheme() == "https"
     }
@@ -170,6 +175,13 @@ mod tests {
         let may = |name, ip: &str| may_connect(name, ip.parse().unwrap());
         assert!(may("a.example", "10.1.2.3") && may("localhost", "::1"));
         assert!(!may("a.example", "169.254.169.254") && !may("localhost", "10.1.2.3"));
+    }
+
+    #[test]
+    fn only_a_local_caller_may_name_loopback() {
+        let may = |url, peer: &str| parse(url, false).unwrap().may_be_named_by(peer.parse().unwrap());
+        assert!(may("http://localhost:1", "::ffff:127.0.0.1") && may("https://10.1.2.3", "10.1.2.3"));
+        assert!(!may("http://localhost:1", "10.1.2.3"));
     }
 
     #[test]

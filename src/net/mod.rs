@@ -12,7 +12,7 @@ use axum::{
     response::{IntoResponse, Response},
 };
 use bytes::Bytes;
-pub(crate) use server::Listener;
+pub(crate) use server::{Listener, Peer};
 
 use crate::problem::{Kind, Problem};
 

@@ -1,7 +1,7 @@
 //! An HTTP/1.1 server, with or without TLS, that no idle or stalled peer can hold up.
 
 use std::{
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
@@ -35,6 +35,10 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the rest of a refused request is read.
 const LINGER: Duration = Duration::from_secs(5);
 const MAX_CONNECTIONS: usize = 8192;
+
+/// Where a request came from. Every request has this extension.
+#[derive(Clone, Copy)]
+pub(crate) struct Peer(pub IpAddr);
 
 pub(crate) struct Listener {
     socket: TcpListener,
@@ -73,8 +77,9 @@ impl Listener {
         let accept = async || (room.clone().acquire_owned().await, self.socket.accept().await);
         while let Some((place, accepted)) = stop.run_until_cancelled(accept()).await {
             match accepted {
-                Ok((stream, _)) => {
-                    let connection = connect(stream, self.tls.clone(), router.clone(), stop.clone());
+                Ok((stream, peer)) => {
+                    let connection =
+                        connect(stream, self.tls.clone(), (router.clone(), Peer(peer.ip())), stop.clone());
                     connections.spawn(async move {
                         connection.await;
                         drop(place);
@@ -92,19 +97,29 @@ impl Listener {
     }
 }
 
-async fn connect(stream: TcpStream, tls: Option<TlsAcceptor>, router: Router, stop: CancellationToken) {
+async fn connect(
+    stream: TcpStream,
+    tls: Option<TlsAcceptor>,
+    handler: (Router, Peer),
+    stop: CancellationToken,
+) {
     let _ = stream.set_nodelay(true);
     let mut stream = TimeoutStream::new(stream);
     stream.set_write_timeout(Some(WRITE_TIMEOUT));
     let stream = Box::pin(stream);
-    let Some(tls) = tls else { return converse(stream, router, stop).await };
+    let Some(tls) = tls else { return converse(stream, handler, stop).await };
     if let Some(Ok(Ok(stream))) = stop.run_until_cancelled(timeout(HEAD_TIMEOUT, tls.accept(stream))).await {
-        converse(stream, router, stop).await;
+        converse(stream, handler, stop).await;
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, router: Router, stop: CancellationToken) {
-    let service = service_fn(|request: Request<Incoming>| {
+async fn converse(
+    stream: impl AsyncRead + AsyncWrite + Unpin,
+    (router, peer): (Router, Peer),
+    stop: CancellationToken,
+) {
+    let service = service_fn(|mut request: Request<Incoming>| {
+        request.extensions_mut().insert(peer);
         router.clone().oneshot(request.map(|body| Lingering(Some(body))))
     });
     let mut builder = http1::Builder::new();

@@ -5,8 +5,11 @@ use std::{io, path::PathBuf, sync::Arc, time::Duration};
 use anyhow::{Context, bail, ensure};
 use futures_util::TryStreamExt;
 use object_store::{
-    GetResultPayload, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig, aws::AmazonS3Builder,
-    local::LocalFileSystem, memory::InMemory, path::Path,
+    ClientConfigKey, GetResultPayload, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig,
+    aws::{AmazonS3Builder, AmazonS3ConfigKey},
+    local::LocalFileSystem,
+    memory::InMemory,
+    path::Path,
 };
 use tokio_util::io::{StreamReader, SyncIoBridge};
 use url::Url;
@@ -75,7 +78,11 @@ impl Blobs {
                     retry_timeout: Duration::from_secs(20),
                     ..Default::default()
                 };
-                Arc::new(AmazonS3Builder::from_env().with_url(url).with_retry(retry).build()?)
+                // By default a whole object must arrive in 30 s. Only a silent connection should fail.
+                let builder = AmazonS3Builder::from_env()
+                    .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "1day")
+                    .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), "60s");
+                Arc::new(builder.with_url(url).with_retry(retry).build()?)
             }
             Location::Memory => Arc::new(InMemory::new()),
         };

@@ -4,7 +4,10 @@
 
 use std::{
     collections::HashMap,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -19,6 +22,8 @@ pub(crate) struct Events {
     pub queue: Notify,
     /// A worker or a quarantine came or went.
     pub pool: Notify,
+    /// Postgres is announcing queued jobs, this process's own included.
+    relaying: AtomicBool,
     jobs: Mutex<HashMap<String, watch::Sender<()>>>,
 }
 
@@ -33,6 +38,13 @@ impl Events {
     pub(crate) fn watch_job(self: &Arc<Self>, id: &str) -> JobWatch {
         let receiver = self.jobs.lock().unwrap().entry(id.into()).or_default().subscribe();
         JobWatch { events: self.clone(), id: id.into(), receiver }
+    }
+
+    /// Each wake-up costs a query, so one job gets one.
+    pub(super) fn job_queued(&self) {
+        if !self.relaying.load(Relaxed) {
+            self.queue.notify_one();
+        }
     }
 
     pub(super) fn job_ended(&self, id: &str) {
@@ -67,6 +79,7 @@ impl Db {
             if let Err(error) = self.relay(pool).await {
                 tracing::debug!(%error, "lost the database's notifications");
             }
+            self.events.relaying.store(false, Relaxed);
             tokio::time::sleep(Duration::from_millis(500)).await;
         }
     }
@@ -75,6 +88,7 @@ impl Db {
         let mut listener = PgListener::connect_with(pool).await?;
         listener.eager_reconnect(false);
         listener.listen("sdmm").await?;
+        self.events.relaying.store(true, Relaxed);
         self.events.pool.notify_one();
         while let Some(notification) = listener.try_recv().await? {
             match notification.payload() {

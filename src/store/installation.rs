@@ -2,32 +2,35 @@
 
 use std::collections::HashSet;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail};
 
-use super::{Db, Result, StorageKeys, db::args, input_name, result_name};
+use super::{Db, Millis, Result, StorageKeys, db::args, input_name, result_name};
 
 impl Db {
     /// The id under which this database's objects are stored. It refuses keys that cannot open
     /// them, since a coordinator with the wrong key would fail every job that it claimed.
-    pub(crate) async fn installation(&self, keys: &StorageKeys) -> anyhow::Result<String> {
-        let (fresh, current) = (crate::secret::random_hex::<8>(), keys.current_id());
-        self.change(
-            "INSERT INTO installation VALUES (1, $1, $2) ON CONFLICT DO NOTHING",
-            args![&fresh, &current],
-        )
-        .await?;
-        let (id, recorded): (String, String) =
-            self.row("SELECT id, storage_key_id FROM installation", &[]).await?.context("no installation")?;
-        if recorded != current {
-            ensure!(
-                keys.can_open(&recorded) || self.objects_in_use().await?.is_empty(),
-                "the stored matrices were written {}; start with the SDMM_STORAGE_KEY setting that wrote them, \
-                 or erase them first",
-                if recorded.is_empty() { "without a storage key" } else { "under another storage key" },
+    pub(crate) async fn installation(&self, keys: &StorageKeys, now: Millis) -> anyhow::Result<String> {
+        let needed = "SELECT id FROM storage_keys AS k
+            WHERE EXISTS (SELECT 1 FROM matrices WHERE created_at <= COALESCE(k.retired_at, created_at))
+                OR EXISTS (SELECT 1 FROM jobs WHERE status IN ('queued', 'running', 'succeeded')
+                    AND created_at <= COALESCE(k.retired_at, created_at))";
+        if let Some(lacking) = self.strings(needed, &[]).await?.iter().find(|id| !keys.can_open(id)) {
+            bail!(
+                "some stored matrices were written {}; keep the SDMM_STORAGE_KEY setting that opens them until \
+                 they have expired or been erased",
+                if lacking.is_empty() { "without a storage key" } else { "under another storage key" },
             );
-            self.change("UPDATE installation SET storage_key_id = $1", args![&current]).await?;
         }
-        Ok(id)
+        let current = keys.current_id();
+        let retire = "UPDATE storage_keys SET retired_at = $2 WHERE retired_at IS NULL AND id <> $1";
+        let adopt =
+            "INSERT INTO storage_keys VALUES ($1, NULL) ON CONFLICT (id) DO UPDATE SET retired_at = NULL";
+        self.change(adopt, args![&current]).await?;
+        self.change(retire, args![&current, now]).await?;
+
+        let fresh = crate::secret::random_hex::<8>();
+        self.change("INSERT INTO installation VALUES (1, $1) ON CONFLICT DO NOTHING", args![&fresh]).await?;
+        self.strings("SELECT id FROM installation", &[]).await?.pop().context("the installation has no id")
     }
 
     /// The name of every object that a row needs, or that a running job is about to write.

@@ -108,7 +108,7 @@ impl Db {
         if broke_a_reference(&inserted) {
             return Ok(Inserted::UploadGone);
         }
-        self.events.queue.notify_one();
+        self.events.job_queued();
         Ok(inserted?.map_or(Inserted::Refused, |row| Inserted::Job(Box::new(row))))
     }
 

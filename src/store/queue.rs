@@ -5,6 +5,8 @@ use super::{
     db::{Pool, args},
 };
 
+use crate::resources::UNCOUNTED_BYTES;
+
 /// The right to run one job. Every later write must show the token.
 #[derive(Clone)]
 pub(crate) struct Lease {
@@ -21,9 +23,12 @@ impl JobRow {
 /// Which jobs a coordinator can take now.
 #[derive(Clone, Copy)]
 pub(crate) struct Room<'a> {
+    /// The memory that is free.
     pub memory: u64,
-    /// A job older than this is taken even if it must then wait for memory, or smaller jobs could
-    /// pass it for ever.
+    /// The memory that could ever be free here.
+    pub budget: u64,
+    /// A job older than this is not passed, except by jobs too small to count. Memory then comes
+    /// free for it, where smaller jobs could otherwise go first for ever.
     pub overdue_before: Millis,
     /// A client that has its fair part of this coordinator already.
     pub except_owner: Option<&'a str>,
@@ -43,21 +48,31 @@ impl Db {
                 concat!(
                     "UPDATE jobs SET status = 'running', lease_token = $1, due_at = $2, attempts = attempts + 1,
                         started_at = $3
-                    WHERE id = (SELECT id FROM jobs
-                        WHERE status = 'queued' AND due_at <= $3 AND (memory <= $4 OR created_at < $5)
-                            AND owner <> COALESCE($6, '')
-                        ORDER BY turn, id LIMIT 1 ",
+                    WHERE id = COALESCE(
+                        (SELECT CASE WHEN memory <= $4 THEN id END FROM jobs
+                            WHERE status = 'queued' AND due_at <= $3 AND owner <> COALESCE($6, '')
+                                AND (memory <= $4 OR (created_at < $5 AND memory <= $7))
+                            ORDER BY turn, id LIMIT 1 ",
                     $locking,
-                    ") RETURNING *"
+                    "), (SELECT id FROM jobs
+                            WHERE status = 'queued' AND due_at <= $3 AND owner <> COALESCE($6, '') AND memory <= $8
+                            ORDER BY turn, id LIMIT 1 ",
+                    $locking,
+                    ")) RETURNING *"
                 )
-            };
+};
         }
         let sql = match self.pool {
             Pool::Postgres(_) => claim!("FOR UPDATE SKIP LOCKED"),
             Pool::Sqlite(_) => claim!(""),
         };
         let token = crate::secret::random_hex::<12>();
-        self.row(sql, args![&token, until, now, room.memory, room.overdue_before, room.except_owner]).await
+        let Room { memory, budget, overdue_before, except_owner } = room;
+        self.row(
+            sql,
+            args![&token, until, now, memory, overdue_before, except_owner, budget, UNCOUNTED_BYTES],
+        )
+        .await
     }
 
     /// Extends the lease, and saves the report if there is a new one. False if the lease is lost.

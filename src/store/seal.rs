@@ -51,7 +51,7 @@ impl StorageKeys {
     }
 
     pub(super) fn can_open(&self, id: &str) -> bool {
-        hex::decode(id).is_ok_and(|id| self.find(&id).is_some())
+        id == self.current_id() || hex::decode(id).is_ok_and(|id| self.find(&id).is_some())
     }
 }
 

@@ -38,11 +38,12 @@ on_both_databases! {
     clients_take_turns,
     a_claim_respects_the_room,
     the_queue_is_bounded,
+    an_old_storage_key_is_needed_until_its_objects_are_gone,
     a_live_job_keeps_its_objects,
     a_worker_stays_in_its_domain_until_it_expires,
 }
 
-const ROOMY: Room<'_> = Room { memory: u64::MAX, overdue_before: 0, except_owner: None };
+const ROOMY: Room<'_> = Room { memory: u64::MAX, budget: u64::MAX, overdue_before: 0, except_owner: None };
 const LIMITS: QueueLimits = QueueLimits { total: 100, per_owner: 100 };
 const SUCCESS: Ending<'_> = Ending { report: "done", error: None, keep_until: 1000 };
 
@@ -105,11 +106,28 @@ async fn clients_take_turns(db: Db) {
 }
 
 async fn a_claim_respects_the_room(db: Db) {
-    add(&db, NewJob { memory: 100, ..job("large", "ann") }).await;
-    add(&db, NewJob { memory: 10, ..job("small", "ann") }).await;
-    assert!(claim_all(&db, Room { except_owner: Some("ann"), ..ROOMY }).await.is_empty());
-    assert_eq!(claim_all(&db, Room { memory: 99, ..ROOMY }).await, ["small"]);
-    assert_eq!(claim_all(&db, Room { memory: 99, overdue_before: 6, ..ROOMY }).await, ["large"]);
+    for (id, megabytes) in [("a-huge", 999), ("b-large", 100), ("c-medium", 10), ("d-tiny", 1)] {
+        add(&db, NewJob { memory: megabytes << 20, ..job(id, "ann") }).await;
+    }
+    let room = Room { memory: 50 << 20, budget: 100 << 20, ..ROOMY };
+    assert!(claim_all(&db, Room { except_owner: Some("ann"), ..room }).await.is_empty());
+    assert_eq!(claim_all(&db, Room { overdue_before: 6, ..room }).await, ["d-tiny"]);
+    assert_eq!(claim_all(&db, room).await, ["c-medium"]);
+    assert_eq!(claim_all(&db, Room { memory: 100 << 20, overdue_before: 6, ..room }).await, ["b-large"]);
+}
+
+async fn an_old_storage_key_is_needed_until_its_objects_are_gone(db: Db) {
+    let (old, new) = ("o".repeat(32), "n".repeat(32));
+    let start =
+        async |list: &str, now| db.installation(&StorageKeys::parse(&list.into()).unwrap(), now).await.ok();
+    let id = db.installation(&StorageKeys::default(), 0).await.ok();
+    assert_eq!(start(&old, 1).await, id);
+    add(&db, job("j", "ann")).await;
+    assert!(db.installation(&StorageKeys::default(), 6).await.is_err() && start(&new, 6).await.is_none());
+    assert_eq!(start(&format!("{new},{old}"), 7).await, id);
+    assert_eq!(start(&new, 8).await, None);
+    db.cancel_job("j", None, 9, 9).await.unwrap();
+    assert_eq!(start(&new, 10).await, id);
 }
 
 async fn the_queue_is_bounded(db: Db) {

@@ -26,11 +26,13 @@ pub(crate) struct QuarantineRow {
 
 impl Db {
     /// Adds a worker or renews it. `None` means that its endpoint is in another domain.
+    /// A new secret means a new process. It gets a new id, so that the old one cannot remove it.
     pub(crate) async fn enrol_worker(&self, w: &WorkerRow) -> Result<Option<WorkerRow>> {
         let sql = "INSERT INTO workers (id, url, endpoint, domain, secret, certificate, key_id, created_at, expires_at)
             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)
             ON CONFLICT (endpoint) DO UPDATE
-                SET url = $2, secret = $5, certificate = $6, key_id = $7, expires_at = $9
+                SET id = CASE WHEN workers.secret IS NOT DISTINCT FROM $5 THEN workers.id ELSE $1 END,
+                    url = $2, secret = $5, certificate = $6, key_id = $7, expires_at = $9
                 WHERE workers.domain = $4
             RETURNING *";
         let args = args![

@@ -134,10 +134,10 @@ fn no_wrong_product_no_lost_job_and_no_second_point() {
     let (mut cluster, began, next) = (Cluster::new(), Instant::now(), AtomicU64::new(0));
     let (apis, mut faults) = ([0, 1].map(|n| cluster.coordinators[n].api.clone()), BTreeMap::<_, u32>::new());
 
+    let numbers =
+        || std::iter::repeat_with(|| next.fetch_add(1, SeqCst)).take_while(|&number| number < count);
+    let client = || numbers().map(|number| run_job(&apis, seed, number)).collect::<Vec<_>>();
     let jobs: Vec<_> = thread::scope(|scope| {
-        let numbers =
-            || std::iter::repeat_with(|| next.fetch_add(1, SeqCst)).take_while(|&number| number < count);
-        let client = || numbers().map(|number| run_job(&apis, seed, number)).collect::<Vec<_>>();
         let clients = [(); CLIENTS].map(|()| scope.spawn(client));
         let rng = &mut rng(seed);
         while !clients.iter().all(|client| client.is_finished()) {

@@ -123,7 +123,7 @@ fn jobs_are_admitted_against_the_memory_budget() {
 
     // Each takes over half of the budget. A small job passes the one that must wait.
     let clients = [(); 3].map(|()| service.new_key(None));
-    let jobs = [(0, 1100), (1, 1100), (2, 1)].map(|(client, n)| clients[client].submit(outer(n)));
+    let jobs = [(0, 1700), (1, 1700), (2, 1)].map(|(client, n)| clients[client].submit(outer(n)));
     until("the small job runs", || service.job(&jobs[2])["status"] == "running");
     assert_eq!([0, 1].map(|n| service.job(&jobs[n])["status"].clone()), ["running", "queued"]);
     workers.iter().for_each(|worker| worker.act(Act::Honest));

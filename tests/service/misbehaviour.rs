@@ -193,3 +193,45 @@ fn a_job_plans_again_when_its_pool_shrinks() {
     workers.drain(1..).for_each(drop);
     until("the job has a plan for one worker", || service.job(&job)["plan"]["workers"] == 1);
 }
+
+#[test]
+fn a_job_plans_round_a_healthy_domain_that_refuses_its_shares() {
+    let (service, sick, well) =
+        (Service::new(&[]), StandIn::answering(Act::Honest, |_| None), Process::worker(&[]));
+    service.register(&sick.url, "sick");
+    service.register(&well.url(), "well");
+    let id = service
+        .send("/v1/matrices", "%%MatrixMarket matrix coordinate integer general\n1500 1500 1\n1 1 3\n")
+        .id(201);
+    let accepted = service.post("/v1/jobs", json!({"a_id": id, "b_id": id, "bits": 2, "t": 0})).expect(202);
+    let ended = service.wait(accepted["id"].as_str().unwrap());
+    assert_eq!(
+        [&accepted["plan"]["workers"], &ended["plan"]["workers"], &ended["status"]],
+        [&json!(2), &json!(1), &json!("succeeded")]
+    );
+}
+
+#[test]
+fn a_spare_that_hangs_too_is_replaced_in_turn() {
+    let (service, workers) =
+        (Service::new(&[]), StandIn::each([Act::Hang, Act::Honest, Act::Honest, Act::Hang, Act::Honest]));
+    service.register_all(&workers);
+    let job = check_small(&service, json!({}));
+    assert_eq!(
+        (Api::domains_that_were(&job, "late"), &job["progress"]["retries"]),
+        (vec!["d0".into(), "d3".into()], &json!(0))
+    );
+}
+
+#[test]
+fn a_job_that_waits_for_a_domain_blocks_no_other_and_resumes_when_it_is_cleared() {
+    let (service, workers) =
+        (Service::new(&["--max-running", "1"]), StandIn::each([Act::Lie, Act::Honest, Act::Honest]));
+    service.register_all(&workers);
+    let waiting = service.submit(json!({"a": [[2]], "b": [[3]]}));
+    check_small(&service, json!({"t": 0}));
+    assert_eq!(service.job(&waiting)["status"], "running");
+    workers[0].act(Act::Honest);
+    service.delete("/v1/domains/d0/quarantine").expect(204);
+    assert_eq!(service.product(&waiting), [[6.into()]]);
+}

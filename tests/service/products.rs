@@ -97,7 +97,7 @@ fn tiles_keep_shares_within_the_limit_in_every_dimension() {
     let (service, workers) = (Service::new(&["--max-share-bytes", "2MiB"]), StandIn::many(3, Act::Honest));
     service.register_all(&workers);
     let rng = &mut rng(4);
-    for [rows, inner, cols] in [[2, 300_001, 1], [270_001, 2, 1], [1, 2, 270_001]] {
+    for [rows, inner, cols] in [[2, 300_001, 1], [270_001, 2, 1], [1, 2, 270_001], [800, 1, 700]] {
         let job =
             service.check(&random(rng, rows, inner, 15), &random(rng, inner, cols, 15), json!({"bits": 15}));
         assert!(job["progress"]["rounds"].as_u64() > job["primes"].as_u64(), "{job}");
