@@ -299,7 +299,9 @@ async fn cancel_job(State(app): State<App>, client: Client, Id(id): Id) -> Resul
     };
     match job.status {
         Status::Cancelled => Ok(Json(job)),
-        status => Err(Kind::JobEnded.because(format!("the job has {}; DELETE erases it", status.name()))),
+        status => {
+            Err(Kind::JobEnded.because(format!("the job has {}, and can only be erased", status.name())))
+        }
     }
 }
 

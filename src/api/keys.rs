@@ -111,7 +111,7 @@ async fn list_keys(State(app): State<App>, _: Admin) -> Result<Json<KeyList>, Pr
 async fn revoke_key(State(app): State<App>, _: Admin, Id(id): Id) -> Result<StatusCode, Problem> {
     let db = &app.coordinator.db;
     if !db.delete_key(&id).await? {
-        return Err(Kind::NotFound.because("there is no such key"));
+        return Err(Kind::NotFound.because("no key has this id; the list of keys gives the ids"));
     }
     app.coordinator.pool.refresh(db).await?;
     Ok(StatusCode::NO_CONTENT)

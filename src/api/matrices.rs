@@ -81,7 +81,7 @@ impl Upload {
 pub(crate) struct TableOptions {
     /// Whether a table's first row names its columns. It is detected unless given.
     #[param(nullable = false)]
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, default_missing_value = "true")]
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     pub header: Option<bool>,
     /// The columns to read: numbers from 1, ranges such as `2-5` or `3-`, or names, between commas.
     #[param(nullable = false)]

@@ -2,7 +2,14 @@
 
 use std::time::Duration;
 
-use axum::{extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
+use axum::{
+    extract::State,
+    http::{
+        HeaderMap,
+        header::{ACCEPT, CONTENT_TYPE},
+    },
+    response::IntoResponse,
+};
 use tokio::{
     sync::Mutex,
     time::{Instant, timeout},
@@ -66,6 +73,12 @@ async fn check(app: &App) -> Result<(), Problem> {
 /// A client key will do, so that a scraper needs no admin key.
 #[utoipa::path(get, path = "/metrics", tag = "operations",
     responses((status = 200, description = "Metrics in OpenMetrics text", body = String)))]
-async fn get_metrics(State(app): State<App>, _: Client) -> impl IntoResponse {
-    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], app.coordinator.render_metrics().await)
+async fn get_metrics(State(app): State<App>, _: Client, headers: HeaderMap) -> impl IntoResponse {
+    // Prometheus asks for the format by name. To anyone else it is text to read.
+    let accepts = headers.get(ACCEPT).and_then(|accept| accept.to_str().ok()).unwrap_or_default();
+    let media_type = match accepts.contains("application/openmetrics-text") {
+        true => "application/openmetrics-text; version=1.0.0; charset=utf-8",
+        false => "text/plain; charset=utf-8",
+    };
+    ([(CONTENT_TYPE, media_type)], app.coordinator.render_metrics().await)
 }

@@ -110,7 +110,7 @@ impl WorkerRequest {
             }
             (own, asked) => own
                 .or(asked)
-                .ok_or_else(|| invalid("`domain` is needed, unless a worker key brings it".into()))?,
+                .ok_or_else(|| invalid("`domain` is needed with the admin key; a worker key (`sdmm keys create NAME --domain D`) brings its own".into()))?,
         };
         check_name("domain", &domain)?;
         let url = BaseUrl::parse(&self.url, app.coordinator.pool.plain_http)
@@ -208,7 +208,7 @@ async fn delete_worker(
 ) -> Result<StatusCode, Problem> {
     let db = &app.coordinator.db;
     if !db.delete_worker(&id, registrar.domain.as_deref()).await? {
-        return Err(Kind::NotFound.because("no such worker is registered; local workers cannot be removed"));
+        return Err(Kind::NotFound.because("no registered worker has this id; the list of workers gives the ids, and local ones cannot be removed"));
     }
     app.coordinator.pool.refresh(db).await?;
     Ok(StatusCode::NO_CONTENT)

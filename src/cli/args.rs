@@ -60,6 +60,25 @@ pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
     bytes.filter(|&bytes| bytes > 0).ok_or("give a positive size, such as 1048576, 512MiB or 2GiB")
 }
 
+/// Digits, or a power with an optional offset: `2^64`, `2^61-1`, `10^9+7`.
+pub(super) fn modulus(text: &str) -> Result<u128, &'static str> {
+    let power = || {
+        let (base, rest) = text.split_once('^')?;
+        let (exponent, offset) = rest.find(['+', '-']).map_or((rest, "0"), |at| rest.split_at(at));
+        base.parse::<u128>()
+            .ok()?
+            .checked_pow(exponent.parse().ok()?)?
+            .checked_add_signed(offset.parse().ok()?)
+    };
+    text.parse().ok().or_else(power).ok_or("give a whole number, such as 65537 or 2^61-1")
+}
+
+pub(super) fn address(text: &str) -> Result<SocketAddr, &'static str> {
+    text.replace("localhost:", "127.0.0.1:")
+        .parse()
+        .map_err(|_| "give an address and a port, such as 127.0.0.1:8080 or 0.0.0.0:8080")
+}
+
 pub(super) fn positive() -> impl TypedValueParser<Value = u32> {
     clap::value_parser!(u32).range(1..)
 }
@@ -112,6 +131,15 @@ mod tests {
             [7, 2048, 3 << 20, 1 << 30, 1 << 30].map(Ok)
         );
         assert!(["", "0", "-1", "1.5G", "1X", "99999999999T"].into_iter().all(|text| bytes(text).is_err()));
+    }
+
+    #[test]
+    fn a_modulus_may_be_a_power() {
+        assert_eq!(
+            ["13", "2^64", "2^61-1", "10^9+7"].map(modulus),
+            [13, 1 << 64, (1 << 61) - 1, 1_000_000_007].map(Ok)
+        );
+        assert!(["", "-3", "2^999", "2^", "2^3-9"].into_iter().all(|text| modulus(text).is_err()));
     }
 
     #[test]

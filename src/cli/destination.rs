@@ -20,7 +20,7 @@ pub(super) struct OutputArgs {
     output: Option<PathBuf>,
     /// The product's format, whatever the extension
     #[arg(long, value_parser = args::format())]
-    format: Option<Format>,
+    pub format: Option<Format>,
 }
 
 pub(super) struct Destination {
@@ -64,7 +64,10 @@ impl OutputArgs {
             }
         };
         // The kind alone, since the whole error names the temporary file.
-        let sink = sink.map_err(|error| io::Error::from(error.kind()));
+        let sink = sink.map_err(|error| match error.kind() {
+            io::ErrorKind::NotFound => io::Error::other("no such folder"),
+            kind => kind.into(),
+        });
         Ok(Destination { format, sink: sink.with_context(|| format!("cannot write {}", path.display()))? })
     }
 }

@@ -13,6 +13,8 @@ pub(super) enum Stop {
     #[error("{0}")]
     Usage(String),
     #[error("{0}")]
+    BadInput(String),
+    #[error("{0}")]
     JobFailed(String),
     #[error("interrupted")]
     Interrupted,
@@ -50,6 +52,9 @@ fn classify(error: &anyhow::Error) -> (u8, &'static str) {
             "\nSet SDMM_API_KEY. The admin key is SDMM_ADMIN_KEY, or `admin.key` in the server's data directory.",
         ),
         403 => (4, ""),
+        404 if problem.detail.starts_with("no such route") => {
+            (3, "\nGive the server's base URL, without /v1.")
+        }
         429 | 503 => (5, ""),
         ..500 => (3, ""),
         _ => (1, ""),
@@ -57,6 +62,7 @@ fn classify(error: &anyhow::Error) -> (u8, &'static str) {
     match (error.downcast_ref::<Stop>(), error.downcast_ref::<ClientError>(), error.downcast_ref::<Problem>())
     {
         (Some(Stop::Usage(_)), ..) => (2, ""),
+        (Some(Stop::BadInput(_)), ..) => (3, ""),
         (Some(Stop::JobFailed(_)), ..) => (6, ""),
         (Some(Stop::Interrupted), ..) => (130, ""),
         (_, Some(ClientError::Refused(problem)), _) | (.., Some(problem)) => refused(problem),
@@ -64,6 +70,9 @@ fn classify(error: &anyhow::Error) -> (u8, &'static str) {
             5,
             "\nFor a self-signed server, give its certificate with --ca-cert, and use a host name that it lists.",
         ),
+        (_, Some(ClientError::Unreachable { cause, .. }), _) if cause.contains("corrupt message") => {
+            (5, "\nThat port seems to speak plain HTTP; try http://.")
+        }
         (_, Some(_), _) => (5, "\nIs `sdmm serve` running there? --server or SDMM_SERVER gives another URL."),
         _ => (1, ""),
     }

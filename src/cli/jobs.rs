@@ -16,19 +16,28 @@ use crate::{
     report::Share,
 };
 
-pub(super) type Args = Manage<Command>;
+#[derive(clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    filter: Filter,
+    #[command(flatten)]
+    manage: Manage<Command>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Filter {
+    /// List only jobs with this status
+    #[arg(long)]
+    status: Option<Status>,
+    /// List this many [default: 50]
+    #[arg(long, value_name = "N")]
+    limit: Option<u16>,
+}
 
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// List the newest jobs (the default)
-    List {
-        /// Only jobs with this status
-        #[arg(long)]
-        status: Option<Status>,
-        /// How many [default: 50]
-        #[arg(long, value_name = "N")]
-        limit: Option<u16>,
-    },
+    List(Filter),
     /// Show a job's plan, and what each domain did
     Show { id: String },
     /// Wait for a job, and write its product
@@ -47,11 +56,13 @@ pub(super) fn path(id: &str) -> String {
     format!("/v1/jobs/{}", segment(id))
 }
 
-pub(super) async fn run(Manage { command, json, server }: Args) -> anyhow::Result<()> {
+pub(super) async fn run(
+    Args { filter, manage: Manage { command, json, server } }: Args,
+) -> anyhow::Result<()> {
     let client = server.client()?;
     let show = |job: Job| if json { print_json(&job) } else { print(&describe(&job)) };
-    match command.unwrap_or(Command::List { status: None, limit: None }) {
-        Command::List { status, limit } => {
+    match command.unwrap_or(Command::List(filter)) {
+        Command::List(Filter { status, limit }) => {
             let request = client
                 .request(Method::GET, "/v1/jobs")
                 .query(&[("status", status)])
@@ -64,7 +75,8 @@ pub(super) async fn run(Manage { command, json, server }: Args) -> anyhow::Resul
             show(client.json(client.request(Method::POST, &(path(&id) + "/cancel"))).await?)
         }
         Command::Delete { id } => delete(&client, &path(&id), "Erased.").await,
-        Command::Result { id, output } => {
+        Command::Result { id, mut output } => {
+            output.format = output.format.or(json.then_some(crate::Format::Json));
             let (destination, bars) = (output.open()?, Bars::new(false));
             let job =
                 wait(&client, client.json(client.request(Method::GET, &path(&id))).await?, &bars).await?;

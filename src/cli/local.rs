@@ -18,7 +18,6 @@ use crate::{
 /// It stops when dropped.
 pub(super) struct LocalService {
     pub client: Client,
-    pub workers: usize,
     _task: AbortOnDropHandle<()>,
 }
 
@@ -26,6 +25,9 @@ pub(super) struct LocalService {
 pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Result<LocalService> {
     signals::set_limits();
     let tuning = Tuning::from_env();
+    if code.t > tuning.max_t.into() || code.s > tuning.max_s.into() {
+        return Err(usage(format!("-t may be at most {}, and -s at most {}", tuning.max_t, tuning.max_s)));
+    }
     let smallest = code::Request {
         t: code.t,
         s: code.s,
@@ -51,9 +53,5 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
     // The file may be a pipe from a slow program.
     parts.api.stall = std::time::Duration::from_secs(24 * 3600);
     let client = Client::new(BaseUrl::parse(&parts.listener.url(), parts.plain_workers)?, Some(&key), None)?;
-    Ok(LocalService {
-        client,
-        workers,
-        _task: AbortOnDropHandle::new(tokio::spawn(service::start(parts).await?)),
-    })
+    Ok(LocalService { client, _task: AbortOnDropHandle::new(tokio::spawn(service::start(parts).await?)) })
 }

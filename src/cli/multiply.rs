@@ -1,6 +1,7 @@
 //! `sdmm multiply`: upload, submit, wait and download, against a server or one started here.
 
 use std::{
+    io::IsTerminal,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
@@ -12,11 +13,11 @@ use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
 use super::{
-    args::CodeArgs,
+    args::{self, CodeArgs},
     destination::{Destination, OutputArgs},
     exit::{Stop, is_closed_pipe, usage},
     jobs, local,
-    output::{note, plural, printable},
+    output::{note, printable},
     plan,
     progress::Bars,
     remote::ServerArgs,
@@ -28,7 +29,7 @@ use crate::{
         jobs::Job,
         matrices::{TableOptions, Upload},
     },
-    client::Client,
+    client::{Client, ClientError},
     number::{Arithmetic, Spec},
     report::Outcome,
     secret,
@@ -52,8 +53,8 @@ pub(super) struct Args {
     /// For integers, a promise that every |x| < 2^N; for floats, the precision kept
     #[arg(long, value_name = "N")]
     bits: Option<u32>,
-    /// Multiply modulo Q, from 2 to 2^64
-    #[arg(long, value_name = "Q")]
+    /// Multiply modulo Q, from 2 to 2^64: digits, or a form such as 2^61-1
+    #[arg(long, value_name = "Q", value_parser = args::modulus)]
     modulus: Option<u128>,
     /// Multiply in GF(Q^r): an irreducible polynomial's coefficients, constant first
     #[arg(long, value_name = "C0,C1,…", value_delimiter = ',', requires = "modulus")]
@@ -72,8 +73,8 @@ pub(super) struct Args {
     /// Fail after this long [default: 3600]
     #[arg(long, value_name = "N")]
     timeout_seconds: Option<u64>,
-    /// Without --server, run this many workers [default: the fewest that will do]
-    #[arg(long, value_name = "N", conflicts_with = "server", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    /// Run this many workers on this machine [default: the fewest that will do]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     local_workers: Option<u16>,
     /// Print only warnings and errors
     #[arg(short, long)]
@@ -92,13 +93,17 @@ struct Run<'a> {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
+    if args.local_workers.is_some() && args.server.server.is_some() {
+        return Err(usage(
+            "--local-workers is for running without a server; drop it, or --server and SDMM_SERVER",
+        ));
+    }
     let (destination, bars, stop) = (args.output.open()?, Bars::new(args.quiet), signals::on_stop()?);
     let (client, local) = if args.server.server.is_some() {
         (args.server.client()?, None)
     } else {
         let local = local::start(&args.code, args.local_workers.map(Into::into)).await?;
-        let workers = plural(local.workers, "worker");
-        bars.say(format!("note: {workers} on your own machine demonstrate the protocol and add no privacy; --server uses a pool"));
+        bars.say("note: workers on your own machine demonstrate the protocol and add no privacy");
         (local.client.clone(), Some(local))
     };
     let mut run = Run { args: &args, client: &client, bars, uploads: Vec::new(), job: None };
@@ -145,8 +150,15 @@ impl Run<'_> {
     }
 
     async fn upload(&mut self, side: &str, path: &Path, table: &TableOptions) -> anyhow::Result<Upload> {
-        let (input, length) = open(path).await.with_context(|| format!("cannot read {}", path.display()))?;
-        let bar = self.bars.bytes(format!("upload {side}"), length);
+        let (input, length) = open(path)
+            .await
+            .map_err(|error| Stop::BadInput(format!("cannot read {}: {error}", path.display())))?;
+        let is_typed = path == "-" && std::io::stdin().is_terminal();
+        let bar = if is_typed {
+            indicatif::ProgressBar::hidden()
+        } else {
+            self.bars.bytes(format!("upload {side}"), length)
+        };
         let counter = bar.clone();
         let chunks = ReaderStream::with_capacity(input, 1 << 20)
             .inspect_ok(move |chunk| counter.inc(chunk.len() as u64));
@@ -160,7 +172,12 @@ impl Run<'_> {
         }
         let uploaded = self.client.json::<Upload>(request).await;
         bar.finish_and_clear();
-        let upload = uploaded.with_context(|| path.display().to_string())?;
+        let upload = match uploaded {
+            Err(ClientError::Refused(problem)) if matches!(problem.status, 413 | 422) => {
+                Err(problem).context(path.display().to_string())?
+            }
+            uploaded => uploaded?,
+        };
         self.uploads.push(upload.id.clone());
         Ok(upload)
     }
@@ -208,7 +225,9 @@ impl Run<'_> {
         if let Some(bits) =
             Arithmetic::new(&spec, &a, &b).ok().and_then(|arithmetic| arithmetic.fewer_bits(&a, &b))
         {
-            self.bars.say(format!("hint: --bits {bits} fits these entries and needs fewer primes; workers would then learn that bound"));
+            self.bars.say(format!(
+                "hint: --bits {bits} fits and needs fewer primes; workers would learn that bound"
+            ));
         }
     }
 

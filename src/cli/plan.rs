@@ -124,7 +124,11 @@ fn describe(plan: &Plan) -> String {
         facts.extend(plan.estimated_seconds.map(|seconds| ("estimated time", format!("{seconds:.3} s"))));
     }
     let mut text = headline(plan, None) + "\n";
-    text.extend(facts.iter().map(|(name, value)| printable(&format!("  {name:20}{value}")) + "\n"));
+    text.extend(
+        facts
+            .iter()
+            .map(|(name, value)| printable(&format!("  {:20}{value}", name.replace('_', " "))) + "\n"),
+    );
     text += &format!("\n{}\n", printable(&plan.explanation));
     let others = plan.families.as_ref().unwrap_or(&plan.candidates);
     if !others.is_empty() {

@@ -50,7 +50,7 @@ pub(super) fn connect(url: &str, ca_cert: Option<&Path>, insecure_http: bool) ->
 #[derive(clap::Args)]
 pub(super) struct HealthArgs {
     /// The address that the server or worker listens on
-    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", value_parser = super::args::address, default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
 }
 

@@ -31,7 +31,7 @@ const SECRETS: &str = "Secrets come from the environment, or from the file that 
 #[command(after_help = SECRETS)]
 pub(super) struct Args {
     /// The address to serve on
-    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:8080")]
+    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", value_parser = super::args::address, default_value = "127.0.0.1:8080")]
     listen: SocketAddr,
     /// Holds the SQLite database, the matrices and the admin key, unless those are set apart
     #[arg(long, env = "SDMM_DATA_DIR", value_name = "DIR", default_value = "sdmm-data")]

@@ -62,10 +62,10 @@ pub(super) struct Tuning {
     max_share_bytes: u64,
     /// The largest t
     #[arg(long, env = "SDMM_MAX_T", value_name = "N", default_value_t = 256)]
-    max_t: u16,
+    pub max_t: u16,
     /// The largest s
     #[arg(long, env = "SDMM_MAX_S", value_name = "N", default_value_t = 256)]
-    max_s: u16,
+    pub max_s: u16,
     /// Workers in a plan
     #[arg(long, env = "SDMM_MAX_WORKERS", value_name = "N", default_value_t = 1024, value_parser = clap::value_parser!(u16).range(1..=4096))]
     pub max_workers: u16,

@@ -31,7 +31,7 @@ const SECRETS: &str = "Secrets come from the environment, or from the file that 
 #[command(after_help = SECRETS)]
 pub(super) struct Args {
     /// The address to serve on
-    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", default_value = "127.0.0.1:9000")]
+    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", value_parser = super::args::address, default_value = "127.0.0.1:9000")]
     listen: SocketAddr,
     /// Threads that multiply [default: one for each core]
     #[arg(long, env = "SDMM_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]

@@ -94,6 +94,7 @@ impl Record {
             Standing { row: report.shares.len() - 1, ..Standing::default() }
         });
         report.shares[row].sent += 1;
+        report.shares[row].ended_ms = None;
     }
 
     pub(super) fn round_decoded(&self) {

@@ -6,8 +6,8 @@ use url::{Host, Url};
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum AddressError {
-    #[error("it is not a URL such as https://host:port ({0})")]
-    Syntax(url::ParseError),
+    #[error("it is not a URL such as https://host:8080")]
+    Syntax,
     #[error("it must start with https:// or http://")]
     Scheme,
     #[error("it must not carry a user name or password")]
@@ -33,7 +33,7 @@ pub(crate) struct BaseUrl(Url);
 
 impl BaseUrl {
     pub(crate) fn parse(text: &str, plain: PlainHttp) -> Result<Self, AddressError> {
-        let url = Url::parse(text).map_err(AddressError::Syntax)?;
+        let url = Url::parse(text).map_err(|_| AddressError::Syntax)?;
         if !matches!(url.scheme(), "http" | "https") {
             return Err(AddressError::Scheme);
         }

@@ -63,9 +63,9 @@ fn exit_codes_tell_what_went_wrong() {
     let nobody = Api::new(format!("http://127.0.0.1:{}", ports::unused()), None);
     let with = |mut command: Command, more: &[&str]| run(command.args(more));
     let cases = [
-        (run(&mut command(&["multiply", "absent.csv", "absent.csv"])), 1, "cannot read absent.csv"),
+        (run(&mut command(&["multiply", "absent.csv", "absent.csv"])), 3, "cannot read absent.csv"),
         (with(command(&EXAMPLE), &["-o", "c.xlsx"]), 2, "--format"),
-        (with(command(&EXAMPLE), &["--transpose-a"]), 3, "transpose"),
+        (with(command(&EXAMPLE), &["--transpose-a"]), 3, "transposing"),
         (run(&mut client(&service.with_key("wrong"), &["jobs"])), 4, "SDMM_API_KEY"),
         (run(&mut client(&nobody, &["jobs"])), 5, "cannot reach"),
         (with(client(&service, &EXAMPLE), &["--timeout-seconds", "1"]), 6, "no product after 1 s"),

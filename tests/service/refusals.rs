@@ -23,7 +23,7 @@ fn a_bad_job_is_refused_with_its_cause() {
         (json!({"timeout_seconds": u64::MAX}), "invalid-request", "timeout_seconds"),
         (json!({"a": [[1, 2], [3]]}), "invalid-matrix", "row 2"),
         (json!({"a": [[1, null]]}), "invalid-matrix", "column 2"),
-        (json!({"b": [[3, 4]]}), "invalid-matrix", "transpose"),
+        (json!({"b": [[3, 4]]}), "invalid-matrix", "transposing"),
         (json!({"b": [[3], [16]], "bits": 4}), "invalid-matrix", "row 2"),
         (json!({"modulus": 2, "field_polynomial": [1, 0, 1]}), "invalid-matrix", "irreducible"),
         (json!({"partition": {"k": 0, "m": 1, "l": 1}}), "no-code", "at least 1"),

@@ -143,7 +143,7 @@ fn explanation(request: &Request, plan: &Plan) -> String {
         (None, _) => {}
     }
     if let Some((family, fewer)) = plan.best_would_need {
-        say(&format!("Scheme best would need only {fewer}, with {family}."));
+        say(&format!("The scheme `best` would need only {fewer} workers, with {family}."));
     }
     sentences.join(" ")
 }
