@@ -5,6 +5,7 @@ Run it with `scripts/soak`.
 """
 
 import argparse
+import os
 import statistics
 import sys
 import tempfile
@@ -163,6 +164,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=10_000)
     parser.add_argument("--cuts", type=int, nargs="*", default=[2], help="K = M = L of each wide job")
     options = parser.parse_args()
+    # The kernel merges the allocator's pages into huge ones when it pleases, which looks like a leak.
+    os.environ["MIMALLOC_ALLOW_THP"] = "0"
     with ExitStack() as held:
         pool = Pool(held)
         report_idle(pool, "no workers")

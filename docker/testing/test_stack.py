@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import requests
 from harness import ROOT, until
-from pools import is_running_a_job, metric, random_matrix, workers
+from pools import jobs_started, random_matrix, workers
 
 COORDINATORS = ("coordinator", "coordinator-2")
 WORKERS = [f"worker-{domain}" for domain in "abcdef"]
@@ -132,22 +132,23 @@ def test_a_coordinator_killed_in_the_middle_of_a_job(stack):
     # With two of the six cut off, a job that needs five answers cannot end.
     for link in links:
         stack.docker("network", "disconnect", *link)
-    job, holders = stack.api().submit(a=A.tolist(), b=B.tolist(), t=2, s=1), []
+    before = {container: jobs_started(api) for container, api in coordinators.items()}
+    job = stack.api().submit(a=A.tolist(), b=B.tolist(), t=2, s=1)
 
-    def one_holds_it():
-        holders[:] = [container for container, api in coordinators.items() if is_running_a_job(api)]
-        return len(holders) == 1 and metric(stack.api(), "sdmm_jobs", status="running") == 1
+    def holders():
+        return [container for container, api in coordinators.items() if jobs_started(api) > before[container]]
 
-    until(one_holds_it, "the job runs")
-    stack.docker("kill", *holders)
-    (survivor,) = (api for container, api in coordinators.items() if container not in holders)
+    until(holders, "the job runs")
+    (holder,) = holders()
+    stack.docker("kill", holder)
+    (survivor,) = (api for container, api in coordinators.items() if container != holder)
     for network, container in links:
         stack.docker("network", "connect", network, container)
         # It may have been given the dead coordinator's address, and enrols with that.
         stack.docker("restart", "-t0", container)
     assert np.array_equal(survivor.product(job), A @ B)
     assert survivor.wait(job)["attempts"] == 2
-    stack.docker("start", *holders)
+    stack.docker("start", holder)
     stack.wait_for_pool()
 
 

@@ -29,8 +29,9 @@ def metric(api: Api, name: str, **labels: str) -> float:
     return sum(s.value for s in samples if s.name == name and labels.items() <= s.labels.items())
 
 
-def is_running_a_job(api: Api) -> bool:
-    return metric(api, "sdmm_memory_bytes", state="reserved") > 0
+def jobs_started(api: Api) -> float:
+    """By this coordinator alone."""
+    return metric(api, "sdmm_phase_seconds_count", phase="queue")
 
 
 def workers(api: Api) -> list[dict[str, Any]]:

@@ -9,18 +9,19 @@ from os import environ
 import numpy as np
 import pytest
 import requests
-from harness import ADMIN_KEY, Api, Sdmm, throwaway_postgres, until
+from harness import ADMIN_KEY, ROOT, Api, Sdmm, throwaway_postgres, until
 from pools import (
     STORAGE_KEY,
     coordinator_on,
     finished_jobs,
     healthy_domains,
-    is_running_a_job,
+    jobs_started,
     log_lines,
     metric,
     random_matrix,
     workers,
 )
+from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 A, B = random_matrix(1, 5, 7), random_matrix(2, 7, 3)
 # With t = 1 and s = 0, a job needs every one of them.
@@ -47,14 +48,9 @@ class Cluster:
         return worker
 
     def holder_and_other(self):
-        """The coordinator that runs the one live job, and the one that does not."""
-
-        def running():
-            return [is_running_a_job(coordinator.api) for coordinator in self.coordinators]
-
-        until(lambda: any(line["in_flight"] for c in self.coordinators for line in workers(c.api)), "it runs")
-        until(lambda: sum(running()) == 1, "only its holder has memory reserved")
-        return self.coordinators if running()[0] else self.coordinators[::-1]
+        """The coordinator that runs the test's one job, and the one that does not."""
+        until(lambda: has_shares_out(self.first) or has_shares_out(self.second), "the job runs")
+        return self.coordinators if jobs_started(self.first) else self.coordinators[::-1]
 
     def finished(self):
         return sorted(job for coordinator in self.coordinators for job in finished_jobs(coordinator.log))
@@ -62,6 +58,10 @@ class Cluster:
     def assert_finished_once(self, *jobs):
         until(lambda: len(self.finished()) >= len(jobs), "every end is logged")
         assert self.finished() == sorted(jobs)
+
+
+def has_shares_out(api):
+    return any(worker["in_flight"] for worker in workers(api))
 
 
 def psql(url, statement):
@@ -148,7 +148,7 @@ def test_a_cancellation_reaches_the_other_coordinator(cluster):
         job = submit(cluster.first)
         holder, other = cluster.holder_and_other()
         other.api.call("POST", f"/v1/jobs/{job}/cancel")
-        until(lambda: not is_running_a_job(holder.api), "the holder lets go")
+        until(lambda: not has_shares_out(holder.api), "the holder lets go")
     assert holder.api.wait(job)["status"] == "cancelled"
 
 
@@ -172,7 +172,7 @@ def test_a_coordinator_that_wakes_late_does_not_finish_again(cluster):
             holder, other = cluster.holder_and_other()
             asleep.enter_context(paused(holder))
         ended = other.api.wait(job)
-    until(lambda: not is_running_a_job(holder.api), "the old holder lets go")
+    until(lambda: not has_shares_out(holder.api), "the old holder lets go")
     assert holder.api.wait(job) == ended
     assert np.array_equal(holder.api.product(job), A @ B)
     cluster.assert_finished_once(job)
@@ -238,6 +238,16 @@ def test_metrics_add_up(cluster):
         assert total("sdmm_shares_total", domain=domain, outcome="used") >= 4
     cluster.workers[0].kill()
     until(lambda: total("sdmm_workers", domain="east", state="down") == 2, "both see the worker down")
+
+
+def test_a_scraper_gets_strict_open_metrics(cluster):
+    cluster.first.wait(submit(cluster.first))
+    reply = cluster.first.call("GET", "/metrics", headers={"Accept": "application/openmetrics-text"})
+    assert reply.headers["Content-Type"].startswith("application/openmetrics-text")
+    types = {family.name: family.type for family in text_string_to_metric_families(reply.text)}
+    assert types["sdmm_share_bytes"] == "counter" and "unknown" not in types.values()
+    manual = (ROOT / "docs/deployment.md").read_text()
+    assert [name for name in types if f"`{name}" not in manual] == []
 
 
 def test_any_domain_name_is_a_label(cluster):

@@ -197,6 +197,9 @@ def test_keys_rotate(bucket, keep):
         jobs.append(gram(api, old))
         assert all(np.array_equal(api.product(job), x.T @ x) for job in jobs)
 
+    with pytest.raises(RuntimeError, match="storage key"):
+        restart(coordinator, NEW_KEY)
+    restart(coordinator, f"{NEW_KEY},{STORAGE_KEY}")
     api.call("DELETE", f"/v1/jobs/{jobs[0]}")
     api.call("DELETE", f"/v1/matrices/{old}")
     restart(coordinator, NEW_KEY)
