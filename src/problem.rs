@@ -73,15 +73,17 @@ pub(crate) struct Problem {
     #[schema(example = "/problems/pool-too-small")]
     pub kind: String,
     /// The kind of problem, in a few words.
+    #[schema(example = "Too few trust domains")]
     pub title: String,
     /// The HTTP status.
-    #[schema(example = 422)]
+    #[schema(minimum = 400, maximum = 599, example = 422)]
     pub status: u16,
     /// What is wrong, where, and what to do.
+    #[schema(example = "this needs 4 trust domains and the pool has 3; add workers in other domains")]
     pub detail: String,
     /// For `pool-too-small`: how many trust domains would do.
     #[serde(skip_serializing_if = "Option::is_none")]
-    #[schema(nullable = false)]
+    #[schema(nullable = false, example = 4)]
     pub domains_needed: Option<usize>,
 }
 

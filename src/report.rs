@@ -116,6 +116,7 @@ pub(crate) struct Plan {
     /// Whether the code is that of BᵀAᵀ, which here needs fewer workers.
     pub transposed: bool,
     /// How privacy was proved: `progression` or `exhaustive`.
+    #[schema(example = "progression")]
     pub privacy_proof: String,
     /// The scheme's own parameters.
     pub parameters: BTreeMap<String, u64>,
@@ -143,6 +144,7 @@ pub(crate) struct Plan {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub families: Option<Vec<Candidate>>,
+    /// Set when `survival` or `failure_probability` was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub survival: Option<Survival>,
@@ -167,9 +169,11 @@ pub(crate) struct Candidate {
 pub(crate) struct Survival {
     /// From one loss more than is proved safe, as far as decoding is possible.
     pub losses: Vec<Loss>,
+    /// When each worker fails with `failure_probability`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub per_worker: Option<Chance>,
+    /// For MP: when each hypernode fails as a whole with `failure_probability`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub per_hypernode: Option<Chance>,
@@ -178,6 +182,7 @@ pub(crate) struct Survival {
 /// What happens when this many workers, chosen at random, are lost.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Loss {
+    /// The number of workers lost.
     pub losses: usize,
     pub chance: Chance,
     /// For MP: the chance that enough hypernodes stay whole.
@@ -189,6 +194,8 @@ pub(crate) struct Loss {
 /// A chance of decoding.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Chance {
+    /// The probability.
+    #[schema(minimum = 0, maximum = 1)]
     pub value: f64,
     /// The random trials behind an estimate. Absent when the value is exact.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -260,7 +267,11 @@ impl Plan {
 /// A matrix's size and type.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Size {
+    /// The number of rows.
+    #[schema(minimum = 1)]
     pub rows: usize,
+    /// The number of columns.
+    #[schema(minimum = 1)]
     pub cols: usize,
     pub dtype: DtypeName,
 }
@@ -326,7 +337,9 @@ impl Report {
 /// How far a job has come. A round is one run of the code: one tile, modulo one prime.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Progress {
+    /// Rounds that are decoded and verified.
     pub rounds_done: usize,
+    /// Rounds in all.
     pub rounds: usize,
     /// Rounds that began again with fresh masks.
     pub retries: usize,
@@ -343,6 +356,7 @@ pub(crate) struct Progress {
 /// What one trust domain did for a job, over all rounds.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Share {
+    /// The trust domain's name.
     pub domain: String,
     pub outcome: Outcome,
     /// When its first share left, in milliseconds after the job's `started_at`.

@@ -19,7 +19,10 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 /// One operator, cloud account or host. `t` and `s` count these, however many workers each has.
 #[derive(Serialize, ToSchema)]
 struct Domain {
+    /// The name that its workers were registered under.
+    #[schema(example = "north")]
     name: String,
+    /// Its replicas, which divide its share and cover for each other.
     workers: Vec<Worker>,
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -31,12 +34,15 @@ struct Domain {
 struct Quarantine {
     /// The job in which it lied.
     job_id: String,
+    /// When it was caught.
     #[schema(format = DateTime)]
     since: String,
 }
 
+/// The pool, by trust domain.
 #[derive(Serialize, ToSchema)]
 struct DomainList {
+    /// Every domain that has a worker.
     domains: Vec<Domain>,
 }
 
@@ -58,8 +64,9 @@ async fn list_domains(State(app): State<App>, _: Admin) -> Json<DomainList> {
 
 /// Clear a domain's quarantine
 ///
-/// Needs the admin key.
-#[utoipa::path(delete, path = "/v1/domains/{domain}/quarantine", tag = "pool", params(("domain" = String, Path)),
+/// The domain gets shares again. Needs the admin key.
+#[utoipa::path(delete, path = "/v1/domains/{domain}/quarantine", tag = "pool",
+    params(("domain" = String, Path, description = "The domain's `name`")),
     responses((status = 204, description = "Cleared")))]
 async fn clear_quarantine(
     State(app): State<App>,

@@ -27,14 +27,14 @@ pub(crate) struct JobRequest {
     /// A's rows. Give this or `a_id`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub a: Option<Box<RawValue>>,
-    /// An uploaded matrix.
-    #[schema(nullable = false)]
+    /// The `id` of an uploaded matrix.
+    #[schema(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     pub a_id: Option<String>,
     /// B's rows. Give this or `b_id`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub b: Option<Box<RawValue>>,
-    /// An uploaded matrix. It may be the same as `a_id`.
-    #[schema(nullable = false)]
+    /// The `id` of an uploaded matrix. It may be the same as `a_id`.
+    #[schema(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     pub b_id: Option<String>,
     /// Colluding domains that learn nothing. 0 means no privacy.
     #[schema(nullable = false, default = 1, maximum = 256)]
@@ -42,15 +42,17 @@ pub(crate) struct JobRequest {
     /// Domains that may be slow, dead or lying.
     #[schema(nullable = false, default = 0, maximum = 256)]
     pub s: Option<usize>,
+    /// The code family. Absent: `auto`.
     #[schema(nullable = false)]
     pub scheme: Option<SchemeName>,
+    /// How to cut the matrices. Absent: the fastest cut that the pool can serve.
     #[schema(nullable = false)]
     pub partition: Option<Grid>,
     /// For integers, a promise that every |x| < 2^bits. For floats, the precision kept. Fewer bits
     /// need fewer primes, and workers can tell the number.
     #[schema(nullable = false, minimum = 1, maximum = 100)]
     pub bits: Option<u32>,
-    /// Multiply modulo this, from 2 to 2^64.
+    /// Multiply modulo this, from 2 to 2^64. Past 2^53, a decimal string is safest.
     #[schema(value_type = Option<Entry>, nullable = false)]
     pub modulus: Option<Box<RawValue>>,
     /// With a prime `modulus` p, multiply in GF(p^r): the coefficients of an irreducible polynomial,

@@ -75,16 +75,20 @@ impl Status {
 /// A multiplication. It never shows an entry of a matrix.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Job {
+    /// Names the job in paths.
+    #[schema(example = "job_65e44b1c2d3a09f3c5e71b8a4d602")]
     pub id: String,
     pub status: Status,
     /// The id of the key that submitted it, or `admin`.
     pub owner: String,
+    /// When it was accepted.
     #[schema(format = DateTime)]
     pub created_at: String,
     /// When its latest attempt began.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false, format = DateTime)]
     pub started_at: Option<String>,
+    /// When it ended. Absent while it is queued or running.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false, format = DateTime)]
     pub finished_at: Option<String>,
@@ -100,14 +104,17 @@ pub(crate) struct Job {
     pub primes: usize,
     /// One row for each domain that was sent a share.
     pub shares: Vec<Share>,
+    /// What the caller should know, such as an entry rounded to zero.
     pub warnings: Vec<String>,
     /// For floats: no entry errs by more than this.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub error_bound: Option<f64>,
+    /// The product's size and type, once the job has succeeded.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub result: Option<Size>,
+    /// Why the job failed.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub error: Option<Problem>,
@@ -145,13 +152,15 @@ impl TryFrom<&JobRow> for Job {
 
 /// Submit a job
 ///
-/// The job is durable before the reply. Wait for it with `get_job`, then fetch its product.
+/// The job is durable before the reply. Wait for it with `get_job`, then fetch its product with
+/// `get_result` or `download_result`. A job that cannot succeed is refused at once.
 #[utoipa::path(post, path = "/v1/jobs", tag = "jobs", request_body = JobRequest,
     params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255,
         description = "Repeating a request with the same key and body gives the same job.")),
     responses(
         (status = 202, description = "Accepted", body = Job, headers(("Location" = String, description = "The job's path"))),
-        (status = 429, description = "The queue is full"),
+        (status = 422, description = "`invalid-request`, `invalid-matrix`, `no-code`, `pool-too-small` or `idempotency-conflict`"),
+        (status = 429, description = "`queue-full`: too many jobs are waiting"),
     ))]
 async fn submit_job(
     State(app): State<App>,
@@ -199,6 +208,8 @@ struct Waiting {
 }
 
 /// Get a job, or wait for it
+///
+/// With `wait`, the reply comes as soon as the job ends. Ask again while it has no `finished_at`.
 #[utoipa::path(get, path = "/v1/jobs/{id}", tag = "jobs", params(("id" = String, Path), Waiting),
     responses((status = 200, description = "The job", body = Job)))]
 async fn get_job(
@@ -240,7 +251,7 @@ fn no_such_job() -> Problem {
 #[into_params(parameter_in = Query)]
 struct Paging {
     /// The `next_cursor` of the page before.
-    #[param(nullable = false)]
+    #[param(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     cursor: Option<String>,
     /// The most jobs on a page.
     #[param(nullable = false, minimum = 1, maximum = 500, default = 50)]
@@ -253,6 +264,7 @@ struct Paging {
 /// A page of jobs, newest first.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct JobList {
+    /// This page's jobs.
     pub jobs: Vec<Job>,
     /// Absent on the last page.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -290,7 +302,7 @@ async fn list_jobs(
 #[utoipa::path(post, path = "/v1/jobs/{id}/cancel", tag = "jobs", params(("id" = String, Path)),
     responses(
         (status = 200, description = "The cancelled job", body = Job),
-        (status = 409, description = "The job has already succeeded or failed"),
+        (status = 409, description = "`job-ended`: it has already succeeded or failed"),
     ))]
 async fn cancel_job(State(app): State<App>, client: Client, Id(id): Id) -> Result<Json<Job>, Problem> {
     let job = match app.coordinator.cancel(&id, client.scope()).await? {

@@ -29,6 +29,7 @@ pub(crate) enum Role {
     Worker,
 }
 
+/// A key to make. A worker key needs a `domain`, and a client key has none.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(example = json!({"name": "analytics", "role": "client"}))]
@@ -42,11 +43,15 @@ pub(crate) struct KeyRequest {
     pub domain: Option<String>,
 }
 
+/// A client or worker key.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Key {
+    /// Names the key in paths, and as the `owner` of jobs. It is no secret.
     pub id: String,
+    /// Who or what the key is for.
     pub name: String,
     pub role: Role,
+    /// The trust domain of a worker key.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub domain: Option<String>,
@@ -54,6 +59,7 @@ pub(crate) struct Key {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub key: Option<String>,
+    /// When it was made.
     #[schema(format = DateTime)]
     pub created_at: String,
 }
@@ -65,8 +71,10 @@ impl From<KeyRow> for Key {
     }
 }
 
+/// The keys in force. The admin's is not among them.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct KeyList {
+    /// Each without its secret.
     pub keys: Vec<Key>,
 }
 
@@ -96,7 +104,7 @@ async fn create_key(
 
 /// List keys
 ///
-/// Needs the admin key.
+/// Their secrets are not shown. Needs the admin key.
 #[utoipa::path(get, path = "/v1/keys", tag = "keys",
     responses((status = 200, description = "The keys, without their secrets", body = KeyList)))]
 async fn list_keys(State(app): State<App>, _: Admin) -> Result<Json<KeyList>, Problem> {

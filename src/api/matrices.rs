@@ -41,16 +41,23 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 #[schema(as = Matrix)]
 pub(crate) struct Upload {
     /// For a job's `a_id` or `b_id`.
+    #[schema(example = "mat_65e44b1bf07c4a81d20c6e9573fb1")]
     pub id: String,
+    /// The number of rows.
+    #[schema(minimum = 1)]
     pub rows: usize,
+    /// The number of columns.
+    #[schema(minimum = 1)]
     pub cols: usize,
     pub dtype: DtypeName,
     /// The least `bits` that fits every entry; for floats, the mantissa's.
     pub bits: u32,
     /// What was skipped or assumed in reading the file.
     pub warnings: Vec<String>,
+    /// When it was uploaded.
     #[schema(format = DateTime)]
     pub created_at: String,
+    /// When it will be removed.
     #[schema(format = DateTime)]
     pub expires_at: String,
 }
@@ -102,8 +109,12 @@ fn option<T: FromStr<Err: Display>>(text: Option<String>) -> Result<Option<T>, P
 /// The body is the file: CSV or other delimited text, `.npy`, Matrix Market or JSON, gzipped or not.
 /// The format is told from the content.
 #[utoipa::path(post, path = "/v1/matrices", tag = "matrices", params(TableOptions),
-    request_body(content = Binary, content_type = "application/octet-stream"),
-    responses((status = 201, description = "Stored", body = Upload, headers(("Location" = String, description = "The matrix's path")))))]
+    request_body(content = Binary, content_type = "application/octet-stream", description = "The file",
+        example = json!("1,2\n3,4\n")),
+    responses(
+        (status = 201, description = "Stored", body = Upload, headers(("Location" = String, description = "The matrix's path"))),
+        (status = 422, description = "`invalid-matrix`, with the row and column, or `invalid-request` for a parameter"),
+    ))]
 async fn upload_matrix(
     State(app): State<App>,
     client: Client,
@@ -136,6 +147,8 @@ async fn upload_matrix(
 }
 
 /// Describe an upload
+///
+/// Its size, type and expiry. Its entries cannot be read back.
 #[utoipa::path(get, path = "/v1/matrices/{id}", tag = "matrices", params(("id" = String, Path)),
     responses((status = 200, description = "The matrix, without its entries", body = Upload)))]
 async fn get_matrix(State(app): State<App>, client: Client, Id(id): Id) -> Result<Json<Upload>, Problem> {

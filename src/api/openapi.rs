@@ -5,20 +5,28 @@ use utoipa::{
     openapi::{
         self, Content, Header, KnownFormat, ObjectBuilder, Ref, RefOr, Response, Schema, SchemaFormat, Type,
         path::{Operation, ParameterIn},
-        security::{Http, HttpAuthScheme, SecurityScheme},
+        security::{HttpAuthScheme, HttpBuilder, SecurityScheme},
     },
 };
 
 use super::jobs::Status;
-use crate::{problem::Problem, report::FormatName};
+use crate::{
+    problem::{Kind, Problem},
+    report::FormatName,
+};
 
 #[derive(OpenApi)]
 #[openapi(
     info(
         title = "sdmm",
-        description = "Secure distributed matrix multiplication. Submit two matrices with `t` and `s`, wait for the \
-            job, and fetch the product. Any `t` trust domains together learn nothing, and any `s` may be slow, dead \
-            or lying.",
+        description = "Secure distributed matrix multiplication: exact products from workers that learn nothing. \
+            Any `t` trust domains together learn nothing, and any `s` may be slow, dead or lying.\n\n\
+            1. `upload_matrix` stores a file. Small matrices can go inline instead.\n\
+            2. `submit_job` starts the multiplication.\n\
+            3. `get_job` with `wait` returns when it ends.\n\
+            4. `get_result` gives the product as JSON, and `download_result` as a file.\n\n\
+            Every error is a `Problem`, whose `type` ends in a stable slug. Unknown fields are refused, \
+            and `null` in an optional field counts as absent.",
     ),
     tags(
         (name = "jobs", description = "Multiplications and their products"),
@@ -41,6 +49,7 @@ impl PartialSchema for Binary {
         ObjectBuilder::new()
             .schema_type(Type::String)
             .format(Some(SchemaFormat::KnownFormat(KnownFormat::Binary)))
+            .description(Some("A file's bytes."))
             .into()
     }
 }
@@ -48,55 +57,75 @@ impl PartialSchema for Binary {
 impl ToSchema for Binary {}
 
 pub(super) fn base() -> openapi::OpenApi {
+    let bearer = HttpBuilder::new().scheme(HttpAuthScheme::Bearer).description(Some(
+        "The admin key, or one from `create_key`. A client key runs jobs, and sees only its own. \
+         A worker key registers and removes workers in its domain.",
+    ));
     let mut base = Base::openapi();
-    let bearer = SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer));
-    base.components.get_or_insert_default().add_security_scheme("key", bearer);
+    base.components.get_or_insert_default().add_security_scheme("key", SecurityScheme::Http(bearer.build()));
     base
 }
 
 pub(super) fn complete(mut document: openapi::OpenApi) -> openapi::OpenApi {
     for item in document.paths.paths.values_mut() {
-        [&mut item.get, &mut item.post, &mut item.delete].into_iter().flatten().for_each(add_problems);
+        for operation in [&mut item.get, &mut item.post, &mut item.delete].into_iter().flatten() {
+            describe_id(operation);
+            add_problems(operation);
+        }
     }
     document
 }
 
-/// Adds the refusals that follow from an operation's shape, and gives every refusal its body.
-fn add_problems(operation: &mut Operation) {
+fn describe_id(operation: &mut Operation) {
+    for parameter in operation.parameters.iter_mut().flatten() {
+        if let RefOr::T(parameter) = parameter
+            && parameter.name == "id"
+        {
+            parameter.description = Some("The `id` in the reply that made it.".into());
+        }
+    }
+}
+
+/// The refusals that follow from an operation's shape.
+fn implied_problems(operation: &Operation) -> Vec<Problem> {
     let has = |place| {
-        operation
-            .parameters
-            .iter()
-            .flatten()
+        let mut parameters = operation.parameters.iter().flatten();
+        parameters
             .any(|parameter| matches!(parameter, RefOr::T(parameter) if parameter.parameter_in == place))
     };
     let (keyed, body) = (operation.security.is_none(), operation.request_body.is_some());
     let implied = [
-        ("400", body, "The body does not parse"),
-        ("401", keyed, "The key is missing, unknown or revoked"),
-        ("403", keyed, "The key has the wrong role"),
-        ("404", has(ParameterIn::Path), "There is no such thing for this key"),
-        ("408", body, "The body arrived too slowly"),
-        ("413", body, "A limit on size is exceeded"),
-        ("422", body || has(ParameterIn::Query), "The request is refused; `detail` says what to change"),
-        ("500", keyed, "The server failed"),
-        ("503", keyed, "The server is busy, or its database or storage is unavailable"),
+        (body, Kind::Malformed, "the body does not parse"),
+        (keyed, Kind::Unauthorized, "the key is missing, unknown or revoked"),
+        (keyed, Kind::Forbidden, "the key has the wrong role"),
+        (has(ParameterIn::Path), Kind::NotFound, "there is no such thing for this key"),
+        (body, Kind::SlowRequest, "the body arrived too slowly"),
+        (body, Kind::TooLarge, "a limit on size is exceeded"),
+        (body || has(ParameterIn::Query), Kind::InvalidRequest, "a field is unknown or has a wrong value"),
+        (keyed, Kind::Internal, "the server failed; its log has the cause"),
+        (keyed, Kind::Unavailable, "the database or the store is down, or else the server is `busy`"),
     ];
-    let responses = &mut operation.responses.responses;
-    for (status, _, description) in implied.into_iter().filter(|&(_, applies, _)| applies) {
-        responses.entry(status.into()).or_insert_with(|| Response::new(description).into());
+    implied.into_iter().filter(|&(applies, ..)| applies).map(|(_, kind, why)| kind.because(why)).collect()
+}
+
+/// Adds the implied refusals that a route does not describe itself, and gives every refusal its body.
+fn add_problems(operation: &mut Operation) {
+    for problem in implied_problems(operation) {
+        let response = || Response::new(format!("`{}`: {problem}", problem.slug())).into();
+        operation.responses.responses.entry(problem.status.to_string()).or_insert_with(response);
     }
-    for (status, response) in responses.iter_mut().filter(|(status, _)| status.as_str() >= "400") {
-        let RefOr::T(response) = response else { continue };
-        response
-            .content
-            .insert(Problem::MEDIA_TYPE.into(), Content::new(Some(Ref::from_schema_name("Problem"))).into());
-        if matches!(status.as_str(), "429" | "503") {
-            response.headers.insert(
-                "Retry-After".into(),
-                Header::new(ObjectBuilder::new().schema_type(Type::Integer)).into(),
-            );
-        }
+    for (status, response) in &mut operation.responses.responses {
+        let (RefOr::T(response), true) = (response, status.as_str() >= "400") else { continue };
+        let body = Content::new(Some(Ref::from_schema_name("Problem")));
+        response.content.insert(Problem::MEDIA_TYPE.into(), body.into());
+        let (name, kind, description) = match status.as_str() {
+            "401" => ("WWW-Authenticate", Type::String, "Always `Bearer`"),
+            "429" | "503" => ("Retry-After", Type::Integer, "Seconds to wait before trying again"),
+            _ => continue,
+        };
+        let mut header = Header::new(ObjectBuilder::new().schema_type(kind));
+        header.description = Some(description.into());
+        response.headers.insert(name.into(), header.into());
     }
 }
 

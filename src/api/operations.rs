@@ -34,6 +34,8 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 }
 
 /// Check that the process is alive
+///
+/// It looks at neither the database nor the store.
 #[utoipa::path(get, path = "/healthz", tag = "operations", security(),
     responses((status = 200, description = "Alive", body = String)))]
 async fn get_health() -> &'static str {
@@ -44,7 +46,7 @@ async fn get_health() -> &'static str {
 ///
 /// The database answers, the store can be written, and the coordinator is not draining. It needs no pool.
 #[utoipa::path(get, path = "/readyz", tag = "operations", security(),
-    responses((status = 200, description = "Ready", body = String), (status = 503, description = "Not ready")))]
+    responses((status = 200, description = "Ready", body = String), (status = 503, description = "`unavailable`: not ready")))]
 async fn get_readiness(State(app): State<App>) -> Result<&'static str, Problem> {
     if app.config.draining.is_cancelled() {
         return Err(Kind::Unavailable.because("this coordinator is shutting down"));

@@ -37,8 +37,10 @@ pub(crate) struct PlanRequest {
     /// Domains that may be slow, dead or lying.
     #[schema(nullable = false, default = 0, maximum = 256)]
     pub s: Option<usize>,
+    /// The code family. Absent: `auto`.
     #[schema(nullable = false)]
     pub scheme: Option<SchemeName>,
+    /// How to cut the matrices. Absent: the fastest cut that the workers can serve.
     #[schema(nullable = false)]
     pub partition: Option<Grid>,
     /// The number of trust domains to plan for.
@@ -133,7 +135,10 @@ async fn in_turn<T: Send + 'static>(
 ///
 /// Tells which code would run, on how many workers, and why. Nothing is multiplied or stored.
 #[utoipa::path(post, path = "/v1/plans", tag = "plans", request_body = PlanRequest,
-    responses((status = 200, description = "The plan", body = Plan)))]
+    responses(
+        (status = 200, description = "The plan", body = Plan),
+        (status = 422, description = "`invalid-request`, `no-code` or `pool-too-small`"),
+    ))]
 async fn create_plan(
     State(app): State<App>,
     _: Client,
@@ -161,18 +166,20 @@ async fn create_plan(
 #[serde(deny_unknown_fields)]
 #[schema(example = json!({"partition": {"k": 2, "m": 10, "l": 2}, "max_t": 30}))]
 pub(crate) struct PlotRequest {
+    /// The cut to plot. Give this or `workers`.
     #[schema(nullable = false)]
     pub partition: Option<Grid>,
     /// The number of trust domains.
-    #[schema(nullable = false, minimum = 1)]
+    #[schema(nullable = false, minimum = 1, maximum = 1024)]
     pub workers: Option<usize>,
+    /// With `workers`: the least K, M and L to consider.
     #[schema(nullable = false)]
     pub at_least: Option<Grid>,
     /// Domains that may be slow, dead or lying.
     #[schema(nullable = false, default = 0, maximum = 256)]
     pub s: Option<usize>,
     /// The largest T on the axis.
-    #[schema(nullable = false, default = 20, minimum = 1)]
+    #[schema(nullable = false, default = 20, minimum = 1, maximum = 256)]
     pub max_t: Option<usize>,
 }
 
@@ -200,7 +207,10 @@ impl PlotRequest {
 ///
 /// An SVG picture of rate against T, with unproved codes marked.
 #[utoipa::path(post, path = "/v1/plots", tag = "plans", request_body = PlotRequest,
-    responses((status = 200, description = "The SVG document", body = String, content_type = "text/plain")))]
+    responses(
+        (status = 200, description = "The SVG document", body = String, content_type = "text/plain"),
+        (status = 422, description = "`invalid-request`, `no-code` or `pool-too-small`"),
+    ))]
 async fn draw_plot(_: Client, JsonBody(asked): JsonBody<PlotRequest>) -> Result<impl IntoResponse, Problem> {
     // Typed as text, which every generated client can read and no browser runs.
     Ok(([(CONTENT_TYPE, "text/plain; charset=utf-8")], in_turn(move || asked.draw()).await?))

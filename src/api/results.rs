@@ -44,10 +44,16 @@ struct Wanted {
 
 /// A product. If any integer exceeds 2^53 − 1 in size, every entry is a decimal string.
 #[derive(serde::Serialize, ToSchema)]
+#[schema(example = json!({"rows": 2, "cols": 2, "dtype": "int64", "data": [[19, 22], [43, 50]]}))]
 struct Product {
+    /// The number of rows.
+    #[schema(minimum = 1)]
     rows: usize,
+    /// The number of columns.
+    #[schema(minimum = 1)]
     cols: usize,
     dtype: DtypeName,
+    /// The rows.
     #[schema(value_type = Vec<Vec<Entry>>)]
     data: (),
 }
@@ -59,8 +65,8 @@ struct Product {
     responses(
         (status = 200, description = "The product", content(
             (Product = "application/json"), (Binary = "application/octet-stream"), (String = "text/csv"), (String = "text/plain"))),
-        (status = 406, description = "The format cannot hold the product exactly"),
-        (status = 409, description = "The job has not succeeded"),
+        (status = 406, description = "`lossy-format`: the format cannot hold the product exactly"),
+        (status = 409, description = "`no-result`: the job has not succeeded"),
     ))]
 async fn get_result(
     State(app): State<App>,
@@ -78,8 +84,8 @@ async fn get_result(
 #[utoipa::path(get, path = "/v1/jobs/{id}/download", tag = "jobs", params(("id" = String, Path), Wanted),
     responses(
         (status = 200, description = "The file", body = Binary, content_type = "application/octet-stream"),
-        (status = 406, description = "The format cannot hold the product exactly"),
-        (status = 409, description = "The job has not succeeded"),
+        (status = 406, description = "`lossy-format`: the format cannot hold the product exactly"),
+        (status = 409, description = "`no-result`: the job has not succeeded"),
     ))]
 async fn download_result(
     State(app): State<App>,

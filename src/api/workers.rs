@@ -53,9 +53,15 @@ pub(crate) struct WorkerRequest {
 /// A registered worker, as this coordinator sees it.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Worker {
+    /// Names the worker in paths.
     pub id: String,
+    /// Its base URL.
+    #[schema(example = "http://127.0.0.1:9001")]
     pub url: String,
+    /// Its trust domain.
+    #[schema(example = "north")]
     pub domain: String,
+    /// False while it counts as down; `fault` then says why.
     pub healthy: bool,
     /// Why it counts as down.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -67,6 +73,7 @@ pub(crate) struct Worker {
     pub pinned: bool,
     /// Requests that it has in hand.
     pub in_flight: usize,
+    /// When it was registered.
     #[schema(format = DateTime)]
     pub created_at: String,
 }
@@ -88,8 +95,10 @@ impl Worker {
     }
 }
 
+/// The workers that the key may see.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct WorkerList {
+    /// Grouped by domain.
     pub workers: Vec<Worker>,
 }
 
@@ -157,7 +166,7 @@ impl WorkerRequest {
 #[utoipa::path(post, path = "/v1/workers", tag = "pool", request_body = WorkerRequest,
     responses(
         (status = 201, description = "Registered", body = Worker),
-        (status = 409, description = "The URL is in another domain"),
+        (status = 409, description = "`worker-taken`: the URL is in another domain"),
     ))]
 async fn register_worker(
     State(app): State<App>,
