@@ -24,13 +24,13 @@ const LONGEST_TIMEOUT: u64 = 30 * 24 * 3600;
 #[serde(deny_unknown_fields)]
 #[schema(example = json!({"a": [[1, 2], [3, 4]], "b": [[5, 6], [7, 8]], "t": 1, "s": 0}))]
 pub(crate) struct JobRequest {
-    /// A's rows. Give this or `a_id`.
+    /// A's rows, in which `true` and `false` count as 1 and 0. Give this or `a_id`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub a: Option<Box<RawValue>>,
     /// The `id` of an uploaded matrix.
     #[schema(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     pub a_id: Option<String>,
-    /// B's rows. Give this or `b_id`.
+    /// B's rows, as for `a`. Give this or `b_id`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub b: Option<Box<RawValue>>,
     /// The `id` of an uploaded matrix. It may be the same as `a_id`.

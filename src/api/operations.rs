@@ -73,6 +73,7 @@ async fn check(app: &App) -> Result<(), Problem> {
 /// Get Prometheus metrics
 ///
 /// A client key will do, so that a scraper needs no admin key.
+/// The reply is typed `application/openmetrics-text` if `Accept` names that.
 #[utoipa::path(get, path = "/metrics", tag = "operations",
     responses((status = 200, description = "Metrics in OpenMetrics text", body = String)))]
 async fn get_metrics(State(app): State<App>, _: Client, headers: HeaderMap) -> impl IntoResponse {

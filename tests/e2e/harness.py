@@ -50,7 +50,9 @@ class Sdmm:
         self.home = Path(tempfile.mkdtemp(prefix="sdmm-"))
         self.log = self.home / "log"
         self.command = [BINARY, command, "--listen", f"127.0.0.1:{self.port}", *flags]
-        inherited = {name: value for name, value in os.environ.items() if not name.startswith(("SDMM_", "AWS_"))}
+        inherited = {
+            name: value for name, value in os.environ.items() if not name.startswith(("SDMM_", "AWS_"))
+        }
         self.env = inherited | {"SDMM_ADMIN_KEY": ADMIN_KEY} | (env or {})
 
     def start(self) -> None:

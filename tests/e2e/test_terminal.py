@@ -48,9 +48,7 @@ def paused(worker):
 
 
 def on_terminal(arguments, environment):
-    return pexpect.spawn(
-        BINARY, arguments, env=environment, encoding="utf-8", timeout=120
-    )
+    return pexpect.spawn(BINARY, arguments, env=environment, encoding="utf-8", timeout=120)
 
 
 def finish(terminal):
