@@ -11,4 +11,5 @@ mod privacy;
 mod products;
 mod refusals;
 mod support;
+mod upgrade;
 mod worker;
