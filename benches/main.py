@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import subprocess
 import sys
 from importlib.metadata import version
@@ -50,6 +51,8 @@ def main() -> None:
     if unknown := [name for name in names if name not in SECTIONS]:
         parser.error(f"no section is called {unknown[0]}; choose from {', '.join(SECTIONS)}")
 
+    # As for Ctrl-C, the servers and their files go too.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     describe_machine()
     for name in names:
         print(f"\n## {name}: {SECTIONS[name].__doc__}", flush=True)
