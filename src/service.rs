@@ -12,7 +12,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     api,
-    coordinator::{self, Coordinator, Metrics, Pool},
+    coordinator::{self, Coordinator, Pool},
     net::{
         Listener,
         address::{BaseUrl, PlainHttp},
@@ -45,7 +45,7 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     let mut background = JoinSet::new();
     let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;
     let (pool, memory) = (Pool::new(local, plain_workers), Budget::new(memory));
-    let coordinator = Arc::new(Coordinator { config, db, blobs, pool, memory, metrics: Metrics::new() });
+    let coordinator = Arc::new(Coordinator::new(config, db, blobs, pool, memory));
     coordinator.pool.refresh(&coordinator.db).await?;
 
     let server = tokio::spawn(listener.serve(api::router(coordinator.clone(), api), stopping.clone()));

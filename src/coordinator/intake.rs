@@ -61,8 +61,12 @@ impl Coordinator {
         let schedule = self.admit(&task).await?;
 
         let inline = [(&task.a, inline_a), (&task.b, inline_b)].into_iter();
-        try_join_all(inline.filter_map(|(input, matrix)| Some(self.blobs.put(&input.object, matrix?))))
-            .await?;
+        let writes =
+            inline.filter_map(|(input, matrix)| Some((&input.object, matrix?))).map(|(name, matrix)| {
+                self.handoff.offer(name, &matrix);
+                self.blobs.put(name, matrix)
+            });
+        try_join_all(writes).await?;
         let job = NewJob {
             id: &id,
             owner,
@@ -141,6 +145,7 @@ impl Coordinator {
     }
 
     pub(super) async fn discard_inputs(&self, task: &Task) {
+        task.inline_objects().for_each(|name| drop(self.handoff.take(name)));
         join_all(task.inline_objects().map(|name| self.blobs.discard(name))).await;
     }
 

@@ -5,6 +5,7 @@
 mod dealer;
 mod delivery;
 mod driver;
+mod handoff;
 mod intake;
 mod lease;
 mod link;
@@ -54,9 +55,14 @@ pub(crate) struct Coordinator {
     pub pool: Pool,
     pub memory: Budget,
     pub metrics: Metrics,
+    handoff: handoff::Handoff,
 }
 
 impl Coordinator {
+    pub(crate) fn new(config: Config, db: Db, blobs: Blobs, pool: Pool, memory: Budget) -> Self {
+        Self { config, db, blobs, pool, memory, metrics: Metrics::new(), handoff: Default::default() }
+    }
+
     /// When something stored now expires.
     pub(crate) fn keep_until(&self) -> Millis {
         store::after(store::now(), self.config.retention)

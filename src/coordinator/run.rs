@@ -99,6 +99,9 @@ impl Job {
     }
 
     async fn read(&self, input: &Input) -> Result<Matrix, Problem> {
+        if let Some(matrix) = self.coordinator.handoff.take(&input.object) {
+            return Ok(matrix);
+        }
         self.persevere(|| self.coordinator.blobs.get(&input.object, input.facts.size.layout())).await
     }
 
