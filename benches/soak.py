@@ -7,19 +7,20 @@ Run it with `scripts/soak`.
 import argparse
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import psutil
-from harness import Api, Coordinator, Sdmm, throwaway_postgres, until
+from harness import BINARY, Api, Coordinator, throwaway_postgres, until
 from pools import coordinator_on, finished_jobs, healthy_domains, metric, random_matrix
 
 CLIENTS = 8
@@ -38,12 +39,15 @@ class Usage(NamedTuple):
 
 def usage(processes: Sequence[psutil.Process]) -> Usage:
     """Summed over the processes. Pages that they share, such as the binary's, are left out."""
-    memory = (process.memory_info() for process in processes)
-    return Usage(
-        sum(held.rss - held.shared for held in memory) / 2**20,
-        sum(process.num_fds() for process in processes),
-        sum(sum(process.cpu_times()[:4]) for process in processes),
-    )
+    memory, descriptors, cpu = 0, 0, 0.0
+    for process in processes:
+        # Postgres's helpers come and go; their time passes to their parent.
+        with suppress(psutil.NoSuchProcess):
+            held = process.memory_info()
+            memory += held.rss - held.shared
+            descriptors += process.num_fds()
+            cpu += sum(process.cpu_times()[:4])
+    return Usage(memory / 2**20, descriptors, cpu)
 
 
 class Pool:
@@ -53,27 +57,29 @@ class Pool:
         self.coordinators: list[Coordinator] = [
             held.enter_context(coordinator_on(database, folder)) for _ in range(2)
         ]
-        self.postgres = listener_of(database)
-        self.workers: list[Sdmm] = []
+        self.postgres = postmaster(database)
+        self.workers: list[subprocess.Popen[bytes]] = []
 
     def grow(self, workers: int, domains: int) -> None:
         """The workers enrol over TLS, half with each coordinator."""
         requests = ({"name": "soak", "role": "worker", "domain": f"d{n}"} for n in range(domains))
         keys = [self.coordinators[0].api.call("POST", "/v1/keys", json=r).json()["key"] for r in requests]
         for number in range(workers):
-            flags = ("--threads=1", "--coordinator", self.coordinators[number % 2].url)
-            worker = Sdmm("worker", *flags, env={"SDMM_API_KEY": keys[number % domains]})
-            self.workers.append(self.held.enter_context(worker))
+            coordinator = self.coordinators[number % 2]
+            command = [BINARY, "worker", "--listen=127.0.0.1:0", "--threads=1", "--log-level=error"]
+            env = coordinator.env | {
+                "SDMM_COORDINATOR": coordinator.url,
+                "SDMM_API_KEY": keys[number % domains],
+            }
+            self.workers.append(self.held.enter_context(subprocess.Popen(command, env=env)))
+            self.held.callback(self.workers[-1].kill)
         apis = [coordinator.api for coordinator in self.coordinators]
         until(lambda: all(len(healthy_domains(api)) == workers for api in apis), "all have enrolled", 300)
 
     def usage(self) -> dict[str, Usage]:
-        def of(servers: Sequence[Sdmm]) -> Usage:
-            return usage([psutil.Process(server.process.pid) for server in servers])
-
         return {
-            "coordinators": of(self.coordinators),
-            "workers": of(self.workers),
+            "coordinators": usage([psutil.Process(server.process.pid) for server in self.coordinators]),
+            "workers": usage([psutil.Process(worker.pid) for worker in self.workers]),
             "postgres": usage([self.postgres, *self.postgres.children()]),
         }
 
@@ -88,19 +94,17 @@ class Pool:
         return jobs
 
 
-def listener_of(url: str) -> psutil.Process:
-    """The Postgres server behind a URL, which `pg_ctl` has detached from this process."""
-    port = url.rpartition(":")[2].partition("/")[0]
-    servers = (p for p in psutil.process_iter(["name", "cmdline"]) if p.info["name"] == "postgres")
-    return next(server for server in servers if port in server.info["cmdline"])
+def postmaster(url: str) -> psutil.Process:
+    command = [f"{os.environ['PG_BIN']}/psql", "-XAtc", "SELECT pg_read_file('postmaster.pid')", url]
+    return psutil.Process(int(subprocess.check_output(command).split()[0]))
 
 
-def report_idle(pool: Pool, label: str) -> None:
+def report_idle(pool: Pool) -> None:
     before = pool.usage()
     time.sleep(IDLE_SECONDS)
     for name, after in pool.usage().items():
         cores = (after.cpu_seconds - before[name].cpu_seconds) / IDLE_SECONDS
-        print(f"{label}: {name} {after.mebibytes:.0f} MiB, {after.descriptors} files, {cores:.2%} of a core")
+        print(f"idle: {name} {after.mebibytes:.0f} MiB, {after.descriptors} files, {cores:.2%} of a core")
 
 
 def run_jobs(pool: Pool, count: int) -> tuple[list[str], list[dict[str, Usage]]]:
@@ -168,9 +172,8 @@ def main() -> None:
     os.environ["MIMALLOC_ALLOW_THP"] = "0"
     with ExitStack() as held:
         pool = Pool(held)
-        report_idle(pool, "no workers")
         pool.grow(options.workers, options.domains)
-        report_idle(pool, f"{options.workers} idle workers")
+        report_idle(pool)
         found = list(faults(pool, *run_jobs(pool, options.jobs))) if options.jobs else []
         for cuts in options.cuts:
             report_wide_job(pool, cuts)
