@@ -54,6 +54,8 @@ impl Location {
 #[derive(Clone)]
 pub(crate) struct Blobs {
     store: Arc<dyn ObjectStore>,
+    /// The same objects, without a sync for each deletion: one that a power cut undoes is swept.
+    unsynced: Arc<dyn ObjectStore>,
     prefix: Path,
     /// Where the objects are files, their directory.
     directory: Option<PathBuf>,
@@ -62,12 +64,13 @@ pub(crate) struct Blobs {
 
 impl Blobs {
     pub(crate) fn open(location: Location, installation: &str, keys: StorageKeys) -> anyhow::Result<Self> {
-        let (mut prefix, mut directory) = (Path::from(installation), None);
+        let (mut prefix, mut directory, mut unsynced) = (Path::from(installation), None, None);
         let store: Arc<dyn ObjectStore> = match location {
             Location::Directory(root) => {
                 let own = directory.insert(root.join(installation));
                 crate::secret::create_private_dir(own)
                     .with_context(|| format!("cannot create {}", own.display()))?;
+                unsynced = Some(Arc::new(LocalFileSystem::new_with_prefix(&root)?) as Arc<dyn ObjectStore>);
                 Arc::new(LocalFileSystem::new_with_prefix(root)?.with_fsync(true))
             }
             Location::S3(url) => {
@@ -86,7 +89,13 @@ impl Blobs {
             }
             Location::Memory => Arc::new(InMemory::new()),
         };
-        Ok(Self { store, prefix, directory, keys: Arc::new(keys) })
+        Ok(Self {
+            unsynced: unsynced.unwrap_or_else(|| store.clone()),
+            store,
+            prefix,
+            directory,
+            keys: Arc::new(keys),
+        })
     }
 
     fn path(&self, name: &str) -> Path {
@@ -139,7 +148,7 @@ impl Blobs {
 
     /// A failure is only logged: the object is then an orphan, and a sweep will find it.
     pub(crate) async fn discard(&self, name: &str) {
-        match self.store.delete(&self.path(name)).await {
+        match self.unsynced.delete(&self.path(name)).await {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
             Err(error) => tracing::warn!(name, error = error.to_string(), "cannot delete an object"),
         }
