@@ -71,9 +71,11 @@ impl Budget {
     /// Reserves for a caller who is waiting on a connection.
     pub(crate) async fn reserve_soon(&self, bytes: u64) -> Result<Reservation, Problem> {
         self.check_fits(bytes)?;
-        tokio::time::timeout(PATIENCE, self.reserve(bytes))
-            .await
-            .map_err(|_| Kind::Busy.because("the server's memory budget is in use; try again shortly"))
+        tokio::time::timeout(PATIENCE, self.reserve(bytes)).await.map_err(|_| Self::in_use())
+    }
+
+    pub(crate) fn in_use() -> Problem {
+        Kind::Busy.because("the server's memory budget is in use; try again shortly")
     }
 }
 
@@ -82,8 +84,11 @@ impl Reservation {
         self.0.num_permits() as u64 * UNIT
     }
 
-    pub(crate) fn merge(&mut self, other: Self) {
-        self.0.merge(other.0);
+    pub(crate) fn add_to(self, held: &mut Option<Self>) {
+        match held {
+            Some(held) => held.0.merge(self.0),
+            None => *held = Some(self),
+        }
     }
 }
 
@@ -140,9 +145,9 @@ mod tests {
     #[tokio::test]
     async fn reservations_add_up_and_come_back() {
         let budget = Budget::new(1 << 20);
-        let mut held = budget.reserve(1 << 19).await;
-        held.merge(budget.try_reserve(1 << 18).unwrap());
-        assert_eq!((held.bytes(), budget.free()), (3 << 18, 1 << 18));
+        let mut held = Some(budget.reserve(1 << 19).await);
+        budget.try_reserve(1 << 18).unwrap().add_to(&mut held);
+        assert_eq!((held.as_ref().unwrap().bytes(), budget.free()), (3 << 18, 1 << 18));
         assert!(budget.try_reserve(1 << 19).is_none());
         assert!(budget.reserve_soon(2 << 20).await.is_err_and(|problem| problem.status == 413));
         drop(held);

@@ -27,11 +27,14 @@ const CHUNK: usize = 256 << 10;
 pub(super) struct Slots {
     all: Arc<Semaphore>,
     memory: Budget,
+    stuck: Arc<Semaphore>,
     by_key: Mutex<HashMap<String, Weak<Allowance>>>,
 }
 
-/// What one key's transfers share. They get half the memory, unless a single one needs more.
+/// What one key's transfers share. They get half the memory, and one at a time may go past that:
+/// otherwise several could each hold a part, and wait for the rest for ever.
 struct Allowance {
+    overdraft: Arc<Semaphore>,
     places: Arc<Semaphore>,
     memory: Budget,
 }
@@ -41,20 +44,29 @@ pub(super) struct Slot {
     _places: [OwnedSemaphorePermit; 2],
     allowance: Arc<Allowance>,
     memory: Budget,
+    /// For the same reason, only one transfer that holds some of the server's memory may wait for more.
+    stuck: Arc<Semaphore>,
     bytes: u64,
-    /// Of the key's allowance, and of the server's budget.
-    held: [Option<Reservation>; 2],
+    allowed: Option<Reservation>,
+    overdraft: Option<OwnedSemaphorePermit>,
+    held: Option<Reservation>,
 }
 
 impl Slots {
     pub(super) fn new(memory: Budget) -> Self {
-        Self { all: Arc::new(Semaphore::new(ALL_SLOTS)), memory, by_key: Mutex::default() }
+        Self {
+            all: Arc::new(Semaphore::new(ALL_SLOTS)),
+            memory,
+            stuck: Arc::new(Semaphore::new(1)),
+            by_key: Mutex::default(),
+        }
     }
 
     pub(super) async fn admit(&self, client: &Client) -> Result<Slot, Problem> {
         let allowance = self.allowance(client.owner());
         let _places = [take(allowance.places.clone()).await?, take(self.all.clone()).await?];
-        Ok(Slot { _places, allowance, memory: self.memory.clone(), bytes: 0, held: [None, None] })
+        let (memory, stuck) = (self.memory.clone(), self.stuck.clone());
+        Ok(Slot { _places, allowance, memory, stuck, bytes: 0, allowed: None, overdraft: None, held: None })
     }
 
     fn allowance(&self, key: &str) -> Arc<Allowance> {
@@ -63,7 +75,7 @@ impl Slots {
         by_key.get(key).and_then(Weak::upgrade).unwrap_or_else(|| {
             let (places, memory) =
                 (Arc::new(Semaphore::new(SLOTS_PER_KEY)), Budget::new(self.memory.total() / 2));
-            let allowance = Arc::new(Allowance { places, memory });
+            let allowance = Arc::new(Allowance { overdraft: Arc::new(Semaphore::new(1)), places, memory });
             by_key.insert(key.into(), Arc::downgrade(&allowance));
             allowance
         })
@@ -78,14 +90,27 @@ impl Slot {
             return Ok(());
         }
         self.memory.check_fits(self.bytes)?;
-        for (budget, held) in [&self.allowance.memory, &self.memory].into_iter().zip(&mut self.held) {
-            let lacking =
-                self.bytes.min(budget.total()).saturating_sub(held.as_ref().map_or(0, Reservation::bytes));
-            match (budget.reserve_soon(lacking).await?, held) {
-                (more, Some(held)) => held.merge(more),
-                (first, held) => *held = Some(first),
+        let lacking = |held: &Option<Reservation>| {
+            self.bytes.saturating_sub(held.as_ref().map_or(0, Reservation::bytes))
+        };
+        let (of_key, of_server) = (lacking(&self.allowed), lacking(&self.held));
+        if self.overdraft.is_none() {
+            let Allowance { memory, overdraft, .. } = &*self.allowance;
+            tokio::select! {
+                biased;
+                more = memory.reserve(of_key), if self.bytes <= memory.total() => more.add_to(&mut self.allowed),
+                overdraft = take(overdraft.clone()) => self.overdraft = Some(overdraft?),
             }
         }
+        let more = match self.memory.try_reserve(of_server) {
+            Some(more) => more,
+            None => {
+                let turn = self.held.as_ref().map(|_| self.stuck.try_acquire()).transpose();
+                let _turn = turn.map_err(|_| Budget::in_use())?;
+                self.memory.reserve_soon(of_server).await?
+            }
+        };
+        more.add_to(&mut self.held);
         Ok(())
     }
 }

@@ -2,8 +2,8 @@
 
 use std::{ops::Range, sync::Arc, time::Duration};
 
-use futures_util::future::try_join_all;
-use tokio::time::sleep;
+use futures_util::{FutureExt, future::try_join_all};
+use tokio::time::{Instant, sleep};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -88,13 +88,15 @@ async fn deliver_part(
     overdue: &CancellationToken,
 ) -> Result<(), Failure> {
     let mut untried: Vec<_> = hand.domain().healthy().collect();
-    let (mut failure, mut may_be_overdue) = (Failure::Unreachable("it is down".into()), true);
+    let (mut failure, began) = (Failure::Unreachable("it is down".into()), Instant::now());
     while let Some(best) = (0..untried.len()).min_by_key(|&at| untried[at].preference()) {
         let replica = untried.swap_remove(best);
         let mut busy = Busy::new(replica, overdue);
+        // A replica that takes over gets as long again as has passed.
+        let allowed = if overdue.is_cancelled() { began.elapsed() } else { Duration::ZERO };
         let lagging = async {
             tokio::select! {
-                () = overdue.cancelled(), if may_be_overdue => {}
+                () = overdue.cancelled().then(|()| sleep(allowed)) => {}
                 () = replica.gone_down() => {}
             }
         };
@@ -117,7 +119,6 @@ async fn deliver_part(
             failure = failure.to_string(),
             "share failed"
         );
-        may_be_overdue = !overdue.is_cancelled();
     }
     Err(failure)
 }

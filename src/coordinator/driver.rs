@@ -10,13 +10,14 @@ use std::{
 };
 
 use tokio::{
+    sync::Semaphore,
     task::{self, JoinError, JoinSet},
     time::{Instant, MissedTickBehavior, interval, sleep, timeout},
 };
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use super::{Coordinator, lease};
+use super::{Coordinator, lease, seat::Seat};
 use crate::{
     resources::UNCOUNTED_BYTES,
     store::{self, Room},
@@ -37,28 +38,29 @@ struct Running {
     /// What it counts against the budget.
     memory: u64,
     parked: Arc<AtomicBool>,
+    /// Tells the job to give its lease back.
+    hand_back: CancellationToken,
 }
 
 struct Driver {
     coordinator: Arc<Coordinator>,
     tasks: JoinSet<()>,
     running: HashMap<task::Id, Running>,
-    /// Tells the jobs to give their leases back.
-    hand_back: CancellationToken,
+    slots: Arc<Semaphore>,
 }
 
 impl Coordinator {
     /// Runs jobs until `stop`. Those in hand then get the drain time, and the rest are put back.
     pub(crate) async fn drive(self: Arc<Self>, stop: CancellationToken) {
-        let hand_back = CancellationToken::new();
-        let mut driver =
-            Driver { coordinator: self, tasks: JoinSet::new(), running: HashMap::new(), hand_back };
+        let slots = Arc::new(Semaphore::new(self.config.max_running));
+        let mut driver = Driver { coordinator: self, tasks: JoinSet::new(), running: HashMap::new(), slots };
         driver.work(&stop).await;
 
-        let Driver { coordinator, mut tasks, hand_back, .. } = driver;
+        let Driver { coordinator, mut tasks, running, .. } = driver;
+        running.values().filter(|job| job.parked.load(Relaxed)).for_each(|job| job.hand_back.cancel());
         let mut all_ended = async || while tasks.join_next().await.is_some() {};
         if timeout(coordinator.config.drain, all_ended()).await.is_err() {
-            hand_back.cancel();
+            running.values().for_each(|job| job.hand_back.cancel());
             let _ = timeout(GRACE, all_ended()).await;
         }
     }
@@ -101,26 +103,27 @@ impl Driver {
             self.forget(ended);
         }
         while self.has_slot() && !stop.is_cancelled() {
+            let Ok(slot) = self.slots.clone().try_acquire_owned() else { break };
             let now = store::now();
-            let for_transfers = if self.active().any(|job| job.memory > 0) { memory.total() / 8 } else { 0 };
+            let in_jobs: u64 =
+                self.running.values().filter(|job| !job.parked.load(Relaxed)).map(|job| job.memory).sum();
+            let for_transfers = if in_jobs > 0 { memory.total() / 8 } else { 0 };
             let room = Room {
                 memory: memory.free().saturating_sub(for_transfers),
-                budget: memory.total(),
+                budget: memory.free() + in_jobs,
                 overdue_before: now - PASSING_MILLIS,
                 except_owner: self.greedy_owner(),
             };
             let Some(row) = db.claim(room, now, store::after(now, config.lease)).await? else { break };
             let bytes = Some(row.memory as u64).filter(|&bytes| bytes > UNCOUNTED_BYTES).unwrap_or(0);
-            let running = Running {
-                job: row.id.clone(),
-                owner: row.owner.clone(),
-                memory: bytes,
-                parked: Arc::default(),
-            };
-            let span = tracing::info_span!("job", job_id = row.id);
-            let seat = lease::Seat { memory: memory.try_reserve(bytes), parked: running.parked.clone() };
-            let job = lease::hold(coordinator.clone(), row, seat, self.hand_back.clone());
-            self.running.insert(self.tasks.spawn(job.instrument(span)).id(), running);
+            let (parked, hand_back) = (Arc::<AtomicBool>::default(), CancellationToken::new());
+            let (job, owner, span) =
+                (row.id.clone(), row.owner.clone(), tracing::info_span!("job", job_id = row.id));
+            let seat = Seat::new(slot, memory.try_reserve(bytes), parked.clone());
+            let task = self
+                .tasks
+                .spawn(lease::hold(coordinator.clone(), row, seat, hand_back.clone()).instrument(span));
+            self.running.insert(task.id(), Running { job, owner, memory: bytes, parked, hand_back });
         }
         Ok(())
     }
@@ -129,17 +132,14 @@ impl Driver {
         self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
     }
 
-    fn active(&self) -> impl Iterator<Item = &Running> {
-        self.running.values().filter(|job| !job.parked.load(Relaxed))
-    }
-
     fn has_slot(&self) -> bool {
-        let slots = self.coordinator.config.max_running;
-        self.active().count() < slots && self.running.len() < slots * PARKED_PER_SLOT
+        let most_in_hand = self.coordinator.config.max_running * PARKED_PER_SLOT;
+        self.slots.available_permits() > 0 && self.running.len() < most_in_hand
     }
 
+    /// Whether there may be jobs in the queue that were left for want of a slot.
     fn is_limited(&self) -> bool {
-        !self.has_slot() || self.greedy_owner().is_some()
+        self.running.len() >= self.coordinator.config.max_running || self.greedy_owner().is_some()
     }
 
     /// The client, if any, with three quarters of the slots or of the memory. The rest is kept for

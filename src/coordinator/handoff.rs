@@ -10,7 +10,6 @@ use std::{
 use crate::{matrix::Matrix, store::Layout};
 
 const LARGEST_BYTES: usize = 64 << 10;
-/// Those that another coordinator ran are never taken, and drop out in turn.
 const KEPT: usize = 64;
 
 #[derive(Default)]
@@ -23,6 +22,11 @@ impl Handoff {
             recent.truncate(KEPT - 1);
             recent.push_front((name.into(), matrix.clone()));
         }
+    }
+
+    /// Those that another coordinator ran are never taken, and must not linger.
+    pub(super) fn clear(&self) {
+        self.0.lock().unwrap().clear();
     }
 
     pub(super) fn take(&self, name: &str) -> Option<Matrix> {

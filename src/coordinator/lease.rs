@@ -1,32 +1,20 @@
 //! Holds a claimed job's lease while it runs, and records how it ended.
 
-use std::{
-    panic::AssertUnwindSafe,
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::{panic::AssertUnwindSafe, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
-use super::{Coordinator, record::Record, run::Job, task::Task};
+use super::{Coordinator, record::Record, run::Job, seat::Seat, task::Task};
 use crate::{
     problem::{Kind, Problem},
     report::{from_json, to_json},
-    resources::Reservation,
     store::{self, Ending, JobRow, Lease},
 };
 
 /// How often changed progress is saved.
 const PROGRESS: Duration = Duration::from_millis(500);
-
-/// What a job holds of its coordinator.
-pub(super) struct Seat {
-    pub memory: Option<Reservation>,
-    /// Set while it waits for domains, so that the driver can give its slot to another.
-    pub parked: Arc<AtomicBool>,
-}
 
 pub(super) async fn hold(
     coordinator: Arc<Coordinator>,

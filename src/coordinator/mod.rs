@@ -15,6 +15,7 @@ mod record;
 mod replica;
 mod round;
 mod run;
+mod seat;
 mod sweep;
 mod task;
 mod tiling;

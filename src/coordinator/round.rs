@@ -54,7 +54,7 @@ pub(super) struct Round {
 impl Round {
     /// The tile's verified product. Each new attempt draws fresh masks; the job's timeout ends them.
     pub(super) async fn run(self) -> Result<Vec<u32>, PoolShrank> {
-        let (mut pause, mut stalls) = (Duration::from_millis(50), 0);
+        let (mut pause, mut stalls, mut loyal_until) = (Duration::from_millis(50), 0, None);
         loop {
             let domains = self.wait_for_domains().await?;
             let mut gathering = Gathering::deal(&self, self.mask().await, domains);
@@ -67,7 +67,8 @@ impl Round {
                 Err(Setback::TooFewLeft) => {}
             }
             drop(gathering);
-            if self.smaller_plan_avoids_the_failing().await {
+            let loyal_until = *loyal_until.get_or_insert_with(|| self.end_of_loyalty());
+            if Instant::now() >= loyal_until && self.smaller_plan_avoids_the_failing().await {
                 return Err(PoolShrank);
             }
             self.job.record.update(|report| report.progress.retries += 1);
@@ -76,9 +77,14 @@ impl Round {
         }
     }
 
+    /// Until when to keep to a plan that has just run into trouble.
+    fn end_of_loyalty(&self) -> Instant {
+        Instant::now() + self.job.record.time_on_plan().clamp(WAIT_FOR_DOMAINS.0, WAIT_FOR_DOMAINS.1)
+    }
+
     async fn wait_for_domains(&self) -> Result<Vec<Arc<Domain>>, PoolShrank> {
         let Job { coordinator, record, .. } = &*self.job;
-        let deadline = Instant::now() + record.time_on_plan().clamp(WAIT_FOR_DOMAINS.0, WAIT_FOR_DOMAINS.1);
+        let deadline = self.end_of_loyalty();
         let mut changes = coordinator.pool.changes();
         loop {
             let domains = self.job.usable_domains();

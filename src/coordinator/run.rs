@@ -1,7 +1,7 @@
 //! One job, from its stored inputs to its stored product.
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -11,9 +11,9 @@ use tracing::Instrument;
 
 use super::{
     Coordinator,
-    lease::Seat,
     record::Record,
     round::{PoolShrank, Round, can_serve},
+    seat::Seat,
     task::{FEW_WORKERS, Input, Schedule, Task},
 };
 use crate::{
@@ -62,14 +62,16 @@ impl Job {
                 compute(if plan.workers <= FEW_WORKERS { 0 } else { usize::MAX }, move || plan.codes())
                     .await?;
             let usable = self.usable_domains().len();
-            let must_wait = !can_serve(&codes[0], usable).await;
-            seat.parked.store(must_wait, Relaxed);
-            if !must_wait {
+            if !can_serve(&codes[0], usable).await {
+                seat.park();
+                let _waiting = self.record.waiting_for_domains(schedule.plan.workers, usable);
+                let _ = changes.changed().await;
+            } else if seat.is_parked() {
+                let _waiting = self.record.waiting_for("a slot on the coordinator".into());
+                seat.resume().await;
+            } else {
                 return Ok((schedule, codes));
             }
-            seat.memory = None;
-            let _waiting = self.record.waiting_for_domains(schedule.plan.workers, usable);
-            let _ = changes.changed().await;
         }
     }
 
@@ -93,7 +95,7 @@ impl Job {
         let operands = compute(cost, move || arithmetic.prepare(a, b, native)).await?;
         self.record.update(|report| {
             report.warnings.extend(operands.warnings());
-            report.error_bound = operands.error_bound();
+            report.error_bound = operands.error_bound().map(coarse);
         });
         Ok(Arc::new(operands))
     }
@@ -180,5 +182,24 @@ impl Job {
         let output = work.await;
         self.coordinator.metrics.phase(phase, began.elapsed());
         output
+    }
+}
+
+/// Rounds a bound up to four significant bits. It is kept in the clear, and in full it would spell
+/// out the inputs' largest entries.
+fn coarse(bound: f64) -> f64 {
+    let bits = bound.to_bits();
+    let dropped = (u64::BITS - bits.leading_zeros()).min(f64::MANTISSA_DIGITS).saturating_sub(4);
+    f64::from_bits(bits.next_multiple_of(1 << dropped)).min(f64::MAX)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_coarse_bound_is_a_close_bound_with_few_digits() {
+        for bound in [0.0, 5e-324, 1.234e-315, 1e-300, 0.3, 187_654.32, f64::MAX] {
+            assert!((bound..=bound * 1.125).contains(&super::coarse(bound)), "{bound}");
+        }
+        assert_eq!(super::coarse(187_654.32), super::coarse(190_000.0));
     }
 }

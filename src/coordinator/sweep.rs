@@ -31,6 +31,7 @@ impl Coordinator {
                 tracing::warn!(error = error.to_string(), "cannot sweep");
                 reachable_since = Instant::now();
             }
+            self.handoff.clear();
             sleep(pause).await;
         }
     }

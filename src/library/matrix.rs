@@ -14,27 +14,31 @@ pub trait Element: sealed::Element {}
 mod sealed {
     use crate::Matrix;
 
+    /// Only this crate can make one, so only it can call the methods.
+    pub struct Key;
+
     pub trait Element: Copy {
-        fn is_finite(self) -> bool;
-        fn wrap(rows: usize, cols: usize, entries: Vec<Self>) -> Matrix;
-        fn unwrap(matrix: &Matrix) -> Option<&[Self]>;
+        fn to_approximate(self, key: Key) -> f64;
+        fn into_matrix(rows: usize, cols: usize, entries: Vec<Self>, key: Key) -> Matrix;
+        fn entries_of(matrix: &Matrix, key: Key) -> Option<&[Self]>;
     }
 }
+use sealed::Key;
 
 macro_rules! elements {
     ($($variant:ident($number:ty)),*) => {$(
         impl Element for $number {}
 
         impl sealed::Element for $number {
-            fn is_finite(self) -> bool {
-                (self as f64).is_finite()
+            fn to_approximate(self, _: Key) -> f64 {
+                self as f64
             }
 
-            fn wrap(rows: usize, cols: usize, entries: Vec<Self>) -> Matrix {
+            fn into_matrix(rows: usize, cols: usize, entries: Vec<Self>, _: Key) -> Matrix {
                 Matrix::from_entries(rows, cols, Entries::$variant(entries))
             }
 
-            fn unwrap(matrix: &Matrix) -> Option<&[Self]> {
+            fn entries_of(matrix: &Matrix, _: Key) -> Option<&[Self]> {
                 if let Entries::$variant(entries) = matrix.entries() { Some(entries) } else { None }
             }
         }
@@ -49,18 +53,18 @@ impl Matrix {
         if entries.is_empty() || rows.checked_mul(cols) != Some(entries.len()) {
             return Err(invalid(format!("{} entries do not make a {rows} × {cols} matrix", entries.len())));
         }
-        match entries.iter().position(|entry| !entry.is_finite()) {
+        match entries.iter().position(|entry| !entry.to_approximate(Key).is_finite()) {
             Some(at) => {
                 Err(invalid(format!("row {}, column {} is not finite", at / cols + 1, at % cols + 1)))
             }
-            None => Ok(T::wrap(rows, cols, entries)),
+            None => Ok(T::into_matrix(rows, cols, entries, Key)),
         }
     }
 
     /// The entries, row after row, if they are of this type. [`Matrix::dtype`] tells which they are;
     /// integers wider than 64 bits come out through [`Matrix::write`].
     pub fn as_slice<T: Element>(&self) -> Option<&[T]> {
-        T::unwrap(self)
+        T::entries_of(self, Key)
     }
 
     /// Reads a file of any [`Format`], gzipped or not, told from its content. A 1-D array is a row.

@@ -3,11 +3,10 @@
 mod matrix;
 mod options;
 
-use std::sync::Arc;
+use std::{panic::resume_unwind, sync::Arc, thread};
 
 pub use matrix::Element;
 pub use options::Options;
-use rayon::prelude::*;
 
 use crate::{
     code::{self, Code, Decoder, Masking, Scheme, Side},
@@ -73,9 +72,10 @@ pub fn multiply(a: &Matrix, b: &Matrix, options: &Options) -> Result<Product, Er
 
 /// Multiplies with workers that you reach yourself.
 ///
-/// `ask(worker, share)` is called once for each worker and prime, from several threads. `share` is
-/// the body of the worker protocol's `POST /v1/multiply`; return the body of the reply, or `None`
-/// for a worker that failed or took too long. Every call is waited for.
+/// `ask(worker, share)` may be called several times for a worker, and calls for different workers
+/// run at once, on threads of their own. `share` is the body of the worker protocol's
+/// `POST /v1/multiply`, a whole product of its own. Return the body of the reply, or `None` for a
+/// worker that failed. A call that hangs can hold up the product, so give it a timeout.
 ///
 /// Privacy holds only if different `worker` numbers go to different trust domains, over encrypted
 /// links.
@@ -157,7 +157,14 @@ fn round(
         residues(header, &ask(point, bytemuck::cast_slice(&share(point)))?, wire::reply_len(header.shape))
             .ok()
     };
-    let mut answers: Vec<_> = (0..code.workers()).into_par_iter().map(reply).collect();
+    let mut answers = thread::scope(|scope| {
+        let calls =
+            (0..code.workers()).map(|point| thread::Builder::new().spawn_scoped(scope, move || reply(point)));
+        let calls = calls.collect::<Result<Vec<_>, _>>()?;
+        Ok::<Vec<_>, Error>(
+            calls.into_iter().map(|call| call.join().unwrap_or_else(|panic| resume_unwind(panic))).collect(),
+        )
+    })?;
     loop {
         let mut decoder = Decoder::new(code.clone());
         let suffice = (0..answers.len()).any(|point| answers[point].is_some() && decoder.add(point));

@@ -11,13 +11,14 @@ impl Db {
     /// them, since a coordinator with the wrong key would fail every job that it claimed.
     pub(crate) async fn installation(&self, keys: &StorageKeys, now: Millis) -> anyhow::Result<String> {
         let needed = "SELECT id FROM storage_keys AS k
-            WHERE EXISTS (SELECT 1 FROM matrices WHERE created_at <= COALESCE(k.retired_at, created_at))
-                OR EXISTS (SELECT 1 FROM jobs WHERE status IN ('queued', 'running', 'succeeded')
-                    AND created_at <= COALESCE(k.retired_at, created_at))";
-        if let Some(lacking) = self.strings(needed, &[]).await?.iter().find(|id| !keys.can_open(id)) {
+            WHERE EXISTS (SELECT 1 FROM matrices WHERE created_at <= COALESCE(k.retired_at, created_at)
+                    AND (expires_at > $1 OR EXISTS (SELECT 1 FROM jobs WHERE matrices.id IN (a_id, b_id))))
+                OR EXISTS (SELECT 1 FROM jobs WHERE created_at <= COALESCE(k.retired_at, created_at)
+                    AND (finished_at IS NULL OR (status = 'succeeded' AND due_at > $1)))";
+        if let Some(lacking) = self.strings(needed, args![now]).await?.iter().find(|id| !keys.can_open(id)) {
             bail!(
                 "some stored matrices were written {}; keep the SDMM_STORAGE_KEY setting that opens them until \
-                 they have expired or been erased",
+                 they have expired or been erased (for a lost key, see docs/deployment.md)",
                 if lacking.is_empty() { "without a storage key" } else { "under another storage key" },
             );
         }

@@ -25,7 +25,7 @@ impl JobRow {
 pub(crate) struct Room<'a> {
     /// The memory that is free.
     pub memory: u64,
-    /// The memory that could ever be free here.
+    /// The memory that would be free if the running jobs ended.
     pub budget: u64,
     /// A job older than this is not passed, except by jobs too small to count. Memory then comes
     /// free for it, where smaller jobs could otherwise go first for ever.

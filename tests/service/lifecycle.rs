@@ -129,3 +129,13 @@ fn jobs_are_admitted_against_the_memory_budget() {
     workers.iter().for_each(|worker| worker.act(Act::Honest));
     assert_eq!(service.wait(&jobs[1])["status"], "succeeded");
 }
+
+#[test]
+fn one_keys_parallel_uploads_do_not_wait_for_each_other_for_ever() {
+    let service = Service::new(&["--memory", "96MiB"]);
+    let (api, file) = (&service.api, "1,2,3,4,5,6,7,8\n".repeat(200_000));
+    thread::scope(|scope| {
+        (0..6).for_each(|_| drop(scope.spawn(|| api.send("/v1/matrices", file.clone()).expect(201))))
+    });
+    assert_eq!(service.objects().len(), 6);
+}

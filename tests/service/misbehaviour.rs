@@ -165,9 +165,11 @@ fn a_domain_that_is_down_counts_against_s() {
 #[test]
 fn replicas_cover_for_each_other() {
     for act in [Act::Die, Act::Hang] {
-        let (service, workers) =
-            (Service::new(&[]), StandIn::each([act.clone(), Act::Honest, Act::Honest, Act::Honest]));
-        for (worker, domain) in workers.iter().zip(["shared", "shared", "b", "c"]) {
+        let (service, workers) = (
+            Service::new(&[]),
+            StandIn::each([act.clone(), act.clone(), Act::Honest, Act::Honest, Act::Honest]),
+        );
+        for (worker, domain) in workers.iter().zip(["shared", "shared", "shared", "b", "c"]) {
             service.register(&worker.url, domain);
         }
         let job = check_small(&service, json!({}));
