@@ -1,10 +1,11 @@
 //! Accepts jobs, claims them, fans their shares out, gathers the answers and stores the products.
 //!
-//! One job's path is `intake`, `driver`, `lease`, `run`, `round`, `delivery` and `link`.
+//! One job's path is `intake`, `driver`, `lease`, `run`, `round`, `gathering`, `delivery` and `link`.
 
 mod dealer;
 mod delivery;
 mod driver;
+mod gathering;
 mod handoff;
 mod intake;
 mod lease;
