@@ -34,6 +34,11 @@ def kernel(n: int) -> float:
         return share(one, n, runs_for(n)).all_workers
 
 
+@cache
+def doubles(n: int) -> float:
+    return dgemm(n, runs_for(n))
+
+
 def kernels(n: int, primes: int) -> float:
     """A local exact product is charged nothing for its residues or their recombination."""
     return primes * kernel(n)
@@ -73,9 +78,7 @@ KINDS = [
     Kind("`int32`", integers(np.int32, 24), "the kernel, for each prime", kernels),
     Kind("`int64`", integers(np.int64, 24), "the kernel, for each prime", kernels),
     Kind("`float32`", lambda n: random.standard_normal((n, n), np.float32), "`sgemm`", sgemm),
-    Kind(
-        "`float64`", lambda n: random.standard_normal((n, n)), "`dgemm`", lambda n, _: dgemm(n, runs_for(n))
-    ),
+    Kind("`float64`", lambda n: random.standard_normal((n, n)), "`dgemm`", lambda n, _: doubles(n)),
 ]
 
 
@@ -94,9 +97,7 @@ def cost() -> None:
     with pool(DOMAINS) as domains:
         for n in SIZES:
             run = outsource(domains, RESIDUES, n)
-            rows.append(
-                [run.cost.coordinator, run.cost.slowest_worker, run.cost.all_workers, dgemm(n, runs_for(n))]
-            )
+            rows.append([run.cost.coordinator, run.cost.slowest_worker, run.cost.all_workers, doubles(n)])
             table.row(n, run.partition, *map(seconds, rows[-1]))
     title = f"CPU for one n × n product modulo a 30-bit prime, T = 1, {DOMAINS} domains"
     plot.draw("cost.svg", title, SIZES, dict(zip(names, zip(*rows, strict=True), strict=True)))
@@ -108,7 +109,7 @@ def types() -> None:
     table = Table("Type", "n", "Primes", "Local", "Its time", *titles)
     with pool(DOMAINS) as domains:
         for kind in KINDS:
-            for n in SIZES[SIZES.index(256) :]:
+            for n in SIZES[SIZES.index(512) :]:
                 run = outsource(domains, kind, n)
                 local = kind.local(n, run.job["primes"])
                 saved = local - run.cost.on_a_pool
@@ -116,5 +117,5 @@ def types() -> None:
                 link = number(8 * run.traffic / saved / 1e9) if saved > 0 else "never"
                 facts = kind.name, n, run.job["primes"], kind.rival, seconds(local)
                 table.row(*facts, *ratios, size(run.traffic), link)
-                if n >= 4096 and saved > local / 4:
+                if n >= 4096 and saved > 0:
                     break

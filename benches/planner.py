@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import product
 from math import ceil, prod
-from statistics import mean
+from statistics import mean, median
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,10 @@ SHAPES: list[Triple] = [
     *((64, 65536, 64), (512, 16384, 512), (2048, 64, 2048), (16384, 256, 256), (4096, 4096, 1)),
 ]
 # For each T and S, the sizes of the pools.
-POOLS = {(1, 0): [4, 8, 16, 32], (2, 1): [12, 24]}
-LARGEST_POOL = 32
-# The choice and this many of the fastest partitions each get this many runs.
-FINALISTS, RUNS = 3, 4
+POOLS = {(1, 0): [4, 8, 16, 24], (2, 1): [12, 20]}
+LARGEST_POOL = 24
+# The choice and this many of the fastest partitions run again: for about this long, within these counts.
+FINALISTS, SECONDS, RUNS = 3, 0.5, (3, 25)
 
 
 @dataclass
@@ -35,8 +35,11 @@ class Trial:
     def repeat(self, multiply: Callable[..., Run]) -> None:
         self.runs.append(multiply(**{name: self.plan[name] for name in ("partition", "t", "s")}))
 
-    def time(self) -> float:
-        return min(run.cost.on_a_pool for run in self.runs)
+    def first_time(self) -> float:
+        return self.runs[0].cost.on_a_pool
+
+    def later_time(self) -> float:
+        return median(run.cost.on_a_pool for run in self.runs[1:])
 
 
 def planner() -> None:
@@ -79,12 +82,13 @@ def all_plans(many: Pool, t: int, s: int, domains: int) -> list[dict[str, Any]]:
 
 
 def excess(chosen: Trial, served: list[Trial], multiply: Callable[..., Run]) -> float:
-    """Repeats the front runners in turn, since the least of many single runs is mostly luck."""
-    finalists = [chosen, *sorted(served, key=Trial.time)[:FINALISTS]]
-    for trial in finalists * RUNS:
-        if len(trial.runs) < RUNS:
+    """The least of many single runs is partly luck, so the front runners are judged on new ones."""
+    finalists = [chosen, *sorted(served, key=Trial.first_time)[:FINALISTS]]
+    runs = np.clip(round(SECONDS / chosen.first_time()), *RUNS)
+    for trial in finalists * runs:
+        if len(trial.runs) <= runs:
             trial.repeat(multiply)
-    return chosen.time() / min(map(Trial.time, finalists))
+    return chosen.later_time() / min(map(Trial.later_time, finalists))
 
 
 def counts(trial: Trial) -> tuple[dict[str, float], dict[str, float]]:
@@ -110,8 +114,8 @@ def counts(trial: Trial) -> tuple[dict[str, float], dict[str, float]]:
 def fit(trials: list[Trial]) -> None:
     """Least squares on the relative error."""
     table = Table("Seconds for each", "Fitted", "Typical error")
-    coordinator = [min(run.cost.coordinator for run in trial.runs) for trial in trials]
-    worker = [min(run.cost.slowest_worker for run in trial.runs) for trial in trials]
+    coordinator = [median(run.cost.coordinator for run in trial.runs) for trial in trials]
+    worker = [median(run.cost.slowest_worker for run in trial.runs) for trial in trials]
     for rows, times in zip(zip(*map(counts, trials), strict=True), (coordinator, worker), strict=True):
         system = np.array([list(row.values()) for row in rows]) / np.array(times)[:, None]
         scale = system.max(axis=0)
