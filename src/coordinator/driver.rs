@@ -42,6 +42,17 @@ struct Running {
     hand_back: CancellationToken,
 }
 
+impl Running {
+    fn is_parked(&self) -> bool {
+        self.parked.load(Relaxed)
+    }
+
+    /// A parked job has given its memory back.
+    fn memory_held(&self) -> u64 {
+        if self.is_parked() { 0 } else { self.memory }
+    }
+}
+
 struct Driver {
     coordinator: Arc<Coordinator>,
     tasks: JoinSet<()>,
@@ -57,7 +68,7 @@ impl Coordinator {
         driver.work(&stop).await;
 
         let Driver { coordinator, mut tasks, running, .. } = driver;
-        running.values().filter(|job| job.parked.load(Relaxed)).for_each(|job| job.hand_back.cancel());
+        running.values().filter(|job| job.is_parked()).for_each(|job| job.hand_back.cancel());
         let mut all_ended = async || while tasks.join_next().await.is_some() {};
         if timeout(coordinator.config.drain, all_ended()).await.is_err() {
             running.values().for_each(|job| job.hand_back.cancel());
@@ -73,21 +84,21 @@ impl Driver {
         loop {
             let mut outcome = Ok(());
             tokio::select! {
-                            biased;
-                            () = stop.cancelled() => return,
-                            _ = tick.tick() => if Instant::now() >= trusted_from {
-                                outcome = self.take_over().await;
-                            },
-                            Some(ended) = self.tasks.join_next_with_id() => {
-                                let was_limited = self.is_limited();
-                                self.forget(ended);
-            // A job held back by memory alone waits for the next tick.
-                                if !was_limited {
-                                    continue;
-                                }
-                            }
-                            () = self.coordinator.db.events.queue.notified() => {}
-                        }
+                biased;
+                () = stop.cancelled() => return,
+                _ = tick.tick() => if Instant::now() >= trusted_from {
+                    outcome = self.take_over().await;
+                },
+                Some(ended) = self.tasks.join_next_with_id() => {
+                    let was_limited = self.is_limited();
+                    self.forget(ended);
+                    // A job held back by memory alone waits for the next tick.
+                    if !was_limited {
+                        continue;
+                    }
+                }
+                () = self.coordinator.db.events.queue.notified() => {}
+            }
             if let Err(error) = outcome.and(self.claim(stop).await) {
                 tracing::warn!(error = error.to_string(), "cannot reach the queue");
                 sleep(TICK).await;
@@ -102,11 +113,10 @@ impl Driver {
         while let Some(ended) = self.tasks.try_join_next_with_id() {
             self.forget(ended);
         }
-        while self.has_slot() && !stop.is_cancelled() {
+        while self.running.len() < config.max_running * PARKED_PER_SLOT && !stop.is_cancelled() {
             let Ok(slot) = self.slots.clone().try_acquire_owned() else { break };
             let now = store::now();
-            let in_jobs: u64 =
-                self.running.values().filter(|job| !job.parked.load(Relaxed)).map(|job| job.memory).sum();
+            let in_jobs: u64 = self.running.values().map(Running::memory_held).sum();
             let for_transfers = if in_jobs > 0 { memory.total() / 8 } else { 0 };
             let room = Room {
                 memory: memory.free().saturating_sub(for_transfers),
@@ -132,11 +142,6 @@ impl Driver {
         self.running.remove(&ended.map_or_else(|error| error.id(), |(id, ())| id));
     }
 
-    fn has_slot(&self) -> bool {
-        let most_in_hand = self.coordinator.config.max_running * PARKED_PER_SLOT;
-        self.slots.available_permits() > 0 && self.running.len() < most_in_hand
-    }
-
     /// Whether there may be jobs in the queue that were left for want of a slot.
     fn is_limited(&self) -> bool {
         self.running.len() >= self.coordinator.config.max_running || self.greedy_owner().is_some()
@@ -148,9 +153,8 @@ impl Driver {
         let mut held = HashMap::<&str, (usize, u64)>::new();
         for job in self.running.values() {
             let (weight, bytes) = held.entry(&job.owner).or_default();
-            let is_parked = job.parked.load(Relaxed);
-            *weight += if is_parked { 1 } else { PARKED_PER_SLOT };
-            *bytes += if is_parked { 0 } else { job.memory };
+            *weight += if job.is_parked() { 1 } else { PARKED_PER_SLOT };
+            *bytes += job.memory_held();
         }
         let (all_slots, all_bytes) = (self.coordinator.config.max_running, self.coordinator.memory.total());
         let is_greedy = |(weight, bytes)| {
