@@ -92,7 +92,7 @@ def excess(chosen: Trial, served: list[Trial], multiply: Callable[..., Run]) -> 
 
 
 def counts(trial: Trial) -> tuple[dict[str, float], dict[str, float]]:
-    """What src/code/plan/time.rs counts, for the coordinator and for one worker."""
+    """What src/math/code/plan/time.rs counts, for the coordinator and for one worker."""
     (k, m, across), t, workers = trial.plan["partition"].values(), trial.plan["t"], trial.plan["workers"]
     rows, inner, cols = (ceil(side / parts) for side, parts in zip(trial.shape, (k, m, across), strict=True))
     left, right, answer = rows * inner, inner * cols, rows * cols

@@ -18,29 +18,25 @@
 //! # Ok::<(), sdmm::Error>(())
 //! ```
 
-mod api;
+// Without the server, the parts of the lower layers that only it calls are unused.
+#![cfg_attr(not(feature = "server"), allow(unused))]
+
+// The layers. `docs/architecture.md` gives their order, and `tests/layers.rs` holds it.
+#[cfg(feature = "server")]
 mod cli;
-mod client;
-mod code;
-mod coordinator;
-mod field;
 mod format;
 mod library;
-mod matrix;
-mod net;
-mod number;
-mod problem;
-mod report;
-mod resources;
-mod secret;
-mod service;
-mod store;
-mod wire;
-mod worker;
+mod math;
+mod protocol;
+#[cfg(feature = "server")]
+mod server;
 
+#[cfg(feature = "server")]
 #[doc(hidden)]
 pub use cli::run_command;
-pub use code::{Partition, Scheme};
 pub use format::Format;
 pub use library::{Element, Error, Options, Product, answer, multiply, multiply_with};
-pub use matrix::{Dtype, Matrix};
+pub use math::{
+    code::{Partition, Scheme},
+    matrix::{Dtype, Matrix},
+};

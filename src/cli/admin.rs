@@ -10,13 +10,11 @@ use super::{
     remote::ServerArgs,
 };
 use crate::{
-    api::{
+    protocol::{client::Client, secret, tls},
+    server::api::{
         keys::{Key, KeyList, KeyRequest, Role},
         workers::{Worker, WorkerList, WorkerRequest},
     },
-    client::Client,
-    net::tls,
-    secret,
 };
 
 /// A command that manages one kind of thing on a server.

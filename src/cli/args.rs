@@ -6,10 +6,12 @@ use anyhow::ensure;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
 use crate::{
-    code::Scheme,
     format::Format,
-    net::tls::Identity,
-    report::{Grid, SchemeName},
+    math::code::Scheme,
+    protocol::{
+        report::{Grid, SchemeName},
+        tls::Identity,
+    },
 };
 
 #[derive(clap::Args)]

@@ -6,7 +6,7 @@ use anyhow::Context;
 use secrecy::ExposeSecret;
 
 use super::output::note;
-use crate::{net::tls::Identity, secret};
+use crate::protocol::{secret, tls::Identity};
 
 #[derive(clap::Args)]
 pub(super) struct Args {

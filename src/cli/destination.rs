@@ -11,7 +11,11 @@ use reqwest::Method;
 use tempfile::NamedTempFile;
 
 use super::{args, exit::usage, jobs, progress::Bars};
-use crate::{api::jobs::Job, client::Client, format::Format, report::FormatName};
+use crate::{
+    format::Format,
+    protocol::{client::Client, report::FormatName},
+    server::api::jobs::Job,
+};
 
 #[derive(clap::Args)]
 pub(super) struct OutputArgs {
@@ -77,7 +81,7 @@ impl Destination {
         let request = client.transfer(Method::GET, &(jobs::path(&job.id) + "/result"));
         let mut reply = client.send(request.query(&[("format", FormatName(self.format))])).await?;
         let binary_size =
-            job.result.filter(|_| self.format == Format::Npy).map(|size| size.layout().bytes() as u64);
+            job.result.filter(|_| self.format == Format::Npy).map(|size| size.matrix_size().bytes() as u64);
         let (bar, out): (_, &mut dyn Write) = match &mut self.sink {
             // A bar would be drawn through the product on a terminal.
             Sink::Stream(stream) => (indicatif::ProgressBar::hidden(), stream),

@@ -8,8 +8,8 @@ use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    api::workers::{Worker, WorkerRequest},
-    client::{Client, ClientError},
+    protocol::client::{Client, ClientError},
+    server::api::workers::{Worker, WorkerRequest},
 };
 
 /// A worker that dies without leaving is forgotten after this long.

@@ -3,7 +3,7 @@
 use std::{io, process::ExitCode};
 
 use super::output::{note, printable};
-use crate::{client::ClientError, problem::Problem};
+use crate::protocol::{client::ClientError, problem::Problem};
 
 pub(super) const HELP: &str = "Exit codes: 0 done, 1 other error, 2 wrong usage, 3 input or request refused, \
     4 key refused, 5 server unreachable or busy, 6 job failed or cancelled, 130 interrupted.";

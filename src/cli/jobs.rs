@@ -11,9 +11,8 @@ use super::{
     progress::Bars,
 };
 use crate::{
-    api::jobs::{Job, JobList, Status},
-    client::Client,
-    report::Share,
+    protocol::{client::Client, report::Share},
+    server::api::jobs::{Job, JobList, Status},
 };
 
 #[derive(clap::Args)]
@@ -123,7 +122,9 @@ pub(super) async fn wait(client: &Client, mut job: Job, bars: &Bars) -> anyhow::
     let patience = if bar.is_hidden() { 5.0 } else { 0.25 };
     while !job.status.has_ended() {
         let before = job.progress.waiting_for.take();
-        job = client.insist(|| client.request(Method::GET, &path).query(&[("wait", patience)])).await?;
+        job = client
+            .json_with_retries(|| client.request(Method::GET, &path).query(&[("wait", patience)]))
+            .await?;
         bar.set_length(job.progress.rounds as u64);
         bar.set_position(job.progress.rounds_done as u64);
         let (answered, sent) =

@@ -6,13 +6,14 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{args::CodeArgs, exit::usage, signals, tuning::Tuning};
 use crate::{
-    client::Client,
-    code,
-    coordinator::plan_for_pool,
-    net::{Listener, address::BaseUrl},
-    problem::Problem,
-    secret, service,
-    store::{self, Blobs, Db, Location, StorageKeys},
+    math::code,
+    protocol::{address::BaseUrl, client::Client, problem::Problem, secret},
+    server::{
+        self,
+        coordinator::plan_for_pool,
+        http::Listener,
+        store::{self, Blobs, Db, Location, StorageKeys},
+    },
 };
 
 /// It stops when dropped.
@@ -53,5 +54,5 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
     // The file may be a pipe from a slow program.
     parts.api.stall = std::time::Duration::from_secs(24 * 3600);
     let client = Client::new(BaseUrl::parse(&parts.listener.url(), parts.plain_workers)?, Some(&key), None)?;
-    Ok(LocalService { client, _task: AbortOnDropHandle::new(tokio::spawn(service::start(parts).await?)) })
+    Ok(LocalService { client, _task: AbortOnDropHandle::new(tokio::spawn(server::start(parts).await?)) })
 }

@@ -3,7 +3,7 @@
 use std::io::{self, IsTerminal};
 
 use anyhow::Context;
-use tracing_subscriber::EnvFilter;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Style {
@@ -25,15 +25,15 @@ pub(super) struct LogArgs {
 impl LogArgs {
     pub(super) fn start(&self) -> anyhow::Result<()> {
         // Libraries stay at `warn` whatever is asked: below that, some print what they send.
-        let filter = EnvFilter::try_new(format!("warn,sdmm={}", self.log_level)).context("--log-level")?;
+        let filter: Targets = format!("warn,sdmm={}", self.log_level).parse().context("--log-level")?;
         let on_terminal = io::stderr().is_terminal();
         // A log that cannot be written, as on a full disk, must not stop the service.
         let logs = tracing_subscriber::fmt().log_internal_errors(false).with_writer(io::stderr);
-        let logs = logs.with_env_filter(filter).with_target(false);
+        let logs = logs.with_max_level(tracing::Level::DEBUG).with_target(false);
         if self.log_format == Style::Text || (self.log_format == Style::Auto && on_terminal) {
-            logs.with_ansi(on_terminal).init();
+            logs.with_ansi(on_terminal).finish().with(filter).init();
         } else {
-            logs.json().flatten_event(true).with_span_list(false).init();
+            logs.json().flatten_event(true).with_span_list(false).finish().with(filter).init();
         }
         Ok(())
     }

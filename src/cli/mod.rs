@@ -89,7 +89,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Certificate(args) => certificate::run(args),
         Command::Health(args) => remote::health(args).await,
         Command::Search(args) => plan::search(args),
-        Command::Openapi => output::print(&crate::api::document()),
+        Command::Openapi => output::print(&crate::server::api::document()),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "sdmm", &mut script);

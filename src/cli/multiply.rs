@@ -24,15 +24,17 @@ use super::{
     signals,
 };
 use crate::{
-    api::{
+    math::number::{Arithmetic, Spec},
+    protocol::{
+        client::{Client, ClientError},
+        report::Outcome,
+        secret,
+    },
+    server::api::{
         job_request::JobRequest,
         jobs::Job,
         matrices::{TableOptions, Upload},
     },
-    client::{Client, ClientError},
-    number::{Arithmetic, Spec},
-    report::Outcome,
-    secret,
 };
 
 const EXAMPLES: &str = "Examples:
@@ -204,7 +206,7 @@ impl Run<'_> {
         };
         let key = secret::random_hex::<16>();
         let job: Job = client
-            .insist(|| {
+            .json_with_retries(|| {
                 client.request(Method::POST, "/v1/jobs").header("idempotency-key", &key).json(&request)
             })
             .await?;

@@ -13,11 +13,15 @@ use super::{
     tuning::Tuning,
 };
 use crate::{
-    api::plans::{PlanRequest, PlotRequest},
-    code::{self, SearchLimits},
-    coordinator::plan_for_pool,
-    problem::Problem,
-    report::{Candidate, Chance, Grid, Loss, Plan, Survival},
+    math::code::{self, SearchLimits},
+    protocol::{
+        problem::Problem,
+        report::{Candidate, Chance, Grid, Loss, Plan, Survival},
+    },
+    server::{
+        api::plans::{PlanRequest, PlotRequest},
+        coordinator::plan_for_pool,
+    },
 };
 
 #[derive(clap::Args)]

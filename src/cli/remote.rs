@@ -9,13 +9,10 @@ use std::{
 use anyhow::{Context, bail};
 
 use super::{args::switch, exit::usage};
-use crate::{
+use crate::protocol::{
+    address::{BaseUrl, PlainHttp},
     client::Client,
-    net::{
-        address::{BaseUrl, PlainHttp},
-        outbound, tls,
-    },
-    secret,
+    outbound, secret, tls,
 };
 
 const DEFAULT_SERVER: &str = "http://127.0.0.1:8080";

@@ -16,9 +16,12 @@ use super::{
     tuning::Tuning,
 };
 use crate::{
-    net::Listener,
-    secret, service,
-    store::{self, Blobs, Db, Location, StorageKeys},
+    protocol::secret,
+    server::{
+        self,
+        http::Listener,
+        store::{self, Blobs, Db, Location, StorageKeys},
+    },
 };
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:
@@ -74,7 +77,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     parts.local_workers = args.local_workers.into();
     parts.plain_workers.allowed = args.insecure_workers;
     parts.api.draining = signals::on_stop()?;
-    service::start(parts).await?.await;
+    server::start(parts).await?.await;
     tracing::info!("stopped");
     Ok(())
 }

@@ -13,14 +13,13 @@ use super::{
     remote, signals,
 };
 use crate::{
-    api::workers::WorkerRequest,
-    field,
-    net::{
-        Listener,
+    math::field,
+    protocol::{
         address::{BaseUrl, PlainHttp},
+        secret,
         tls::Identity,
     },
-    resources, secret, worker,
+    server::{api::workers::WorkerRequest, http::Listener, resources, worker},
 };
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:

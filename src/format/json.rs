@@ -10,7 +10,7 @@ use super::error::{Place, ReadError, Result, invalid, invalid_line};
 use super::literal::{self, Number};
 use super::numbers::Numbers;
 use super::text::Text;
-use crate::matrix::{Dtype, Entries, Matrix, Wide};
+use crate::math::matrix::{Dtype, Entries, Matrix, Wide};
 
 /// Whether a text that opens so is JSON, and not a table under a heading such as `[mm]`.
 pub(super) fn opens(opening: &[u8]) -> bool {

@@ -8,7 +8,7 @@ use super::error::{Place, Result, invalid, invalid_line};
 use super::literal::{self, Flaw, Number, parse_count};
 use super::numbers::Numbers;
 use super::text::{Line, Text};
-use crate::matrix::{Entries, Matrix};
+use crate::math::matrix::{Entries, Matrix};
 
 /// Whether a text that opens so has the banner, with any number of `%`.
 pub(super) fn opens(opening: &[u8]) -> bool {

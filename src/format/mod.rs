@@ -25,7 +25,7 @@ pub(crate) use self::error::ReadError;
 pub(crate) use self::options::{Limits, ReadOptions};
 use self::source::Source;
 use self::text::Text;
-use crate::matrix::{Dtype, Matrix};
+use crate::math::matrix::{Dtype, Matrix};
 
 /// A file format for matrices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

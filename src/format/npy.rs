@@ -7,7 +7,7 @@ use super::budget::{Budget, too_many_bytes};
 use super::error::{Place, ReadError, Result, invalid};
 use super::literal::{Flaw, parse_count};
 use super::source::Bytes;
-use crate::matrix::{Dtype, Entries, Matrix};
+use crate::math::matrix::{Dtype, Entries, Matrix};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 

@@ -5,7 +5,7 @@ use bytemuck::cast_vec;
 use super::budget::Budget;
 use super::error::{Place, Result};
 use super::literal::{Flaw, Number};
-use crate::matrix::{Entries, Wide};
+use crate::math::matrix::{Entries, Wide};
 
 pub(super) struct Numbers<'a, 'b> {
     budget: &'a Budget<'b>,

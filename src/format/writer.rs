@@ -2,7 +2,7 @@
 
 use std::io::{self, BufWriter, Write};
 
-use crate::matrix::{Entries, Matrix};
+use crate::math::matrix::{Entries, Matrix};
 
 /// The largest integer that a JSON reader built on float64 tells from its neighbours.
 const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use super::{Error, invalid};
 use crate::{
     format::{self, Format, ReadError, ReadOptions},
-    matrix::{Entries, Matrix},
+    math::matrix::{Entries, Matrix},
 };
 
 /// A number type that a [`Matrix`] can hold: the integers of 8 to 64 bits, `f32` and `f64`.

@@ -9,12 +9,14 @@ pub use matrix::Element;
 pub use options::Options;
 
 use crate::{
-    code::{self, Code, Decoder, Masking, Scheme, Side},
-    field,
     format::Limits,
-    matrix::Matrix,
-    number::{Arithmetic, Operand, Summary},
-    wire::{self, Filling, Header, WireError},
+    math::{
+        code::{self, Code, Decoder, Masking, Scheme, Side},
+        field,
+        matrix::Matrix,
+        number::{Arithmetic, Operand, Summary},
+    },
+    protocol::wire::{self, Header, ResidueBuffer, WireError},
 };
 
 /// Why there is no product. Its message says what to change, and never quotes an entry.
@@ -185,7 +187,9 @@ fn residues(header: Header, bytes: &[u8], expected: u64) -> Result<Vec<u32>, Wir
         return Err(WireError::Short);
     }
     let mut words = vec![0; expected as usize / 4];
-    Filling::new(header.p, &mut words).push(bytes).map(|()| words)
+    let mut buffer = ResidueBuffer::new(header.p, &mut words);
+    buffer.push(bytes)?;
+    buffer.finish().map(|()| words)
 }
 
 /// Does a worker's work: the reply to one share, both in the form of the worker protocol.

@@ -1,6 +1,6 @@
 //! The choices of a library call.
 
-use crate::{
+use crate::math::{
     code::{Demand, Partition, Request, Scheme},
     number::{Arithmetic, Spec},
 };

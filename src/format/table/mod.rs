@@ -19,7 +19,7 @@ use super::error::{Place, ReadError, Result, invalid, invalid_line, quote_name};
 use super::numbers::Numbers;
 use super::options::ReadOptions;
 use super::text::{Line, Text};
-use crate::matrix::{Entries, Matrix};
+use crate::math::matrix::{Entries, Matrix};
 
 pub(super) fn read(mut text: Text, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {
     let sample = Sample::take(&mut text, options.decimal, budget)?;

@@ -10,7 +10,7 @@ use std::io::Write;
 use flate2::{Compression, write::GzEncoder};
 
 use super::*;
-use crate::matrix::Entries;
+use crate::math::matrix::Entries;
 
 fn read_with(file: impl AsRef<[u8]>, options: &ReadOptions) -> Result<Parsed, ReadError> {
     read(file.as_ref(), options, &mut |_| true)

@@ -4,7 +4,7 @@ use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 
 use super::*;
-use crate::matrix::Wide;
+use crate::math::matrix::Wide;
 
 /// Entries of any type from random words, which are narrowed so that small values are common.
 fn matrices() -> impl Strategy<Value = Matrix> {

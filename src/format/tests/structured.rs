@@ -143,7 +143,7 @@ fn a_json_result_has_strings_once_an_integer_passes_2_to_the_53() {
     );
     assert_eq!(result(Entries::F64(vec![1e300, 2.0]))["data"], serde_json::json!([[1e300], [2.0]]));
     let wide = Entries::Wide(
-        [-(ethnum::I256::ONE << 130_u32), ethnum::I256::ONE].map(crate::matrix::Wide::new).into(),
+        [-(ethnum::I256::ONE << 130_u32), ethnum::I256::ONE].map(crate::math::matrix::Wide::new).into(),
     );
     assert_eq!(
         result(wide)["data"],

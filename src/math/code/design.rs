@@ -1,0 +1,134 @@
+//! A table with its workers counted: a code in all but its prime and its points.
+
+use std::sync::Arc;
+
+use super::{
+    Code, Partition, Proof, Scheme,
+    cache::Cache,
+    family::{self, Sizes, Variant},
+    points,
+    prover::{BUDGET, Redundancy, binomial},
+    support::survives_transform,
+    table::Table,
+};
+use crate::math::field::{Modulus, primes::gcd};
+
+/// Proved codes, and refusals, weighed in words.
+static CODES: Cache<(Arc<Design>, Modulus), Option<Arc<Code>>> = Cache::new(16 << 20);
+
+/// One of a family's tables, and the workers that it needs.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Draft {
+    pub family: Scheme,
+    pub table: Table,
+    pub parameters: Vec<(&'static str, u64)>,
+    pub transposed: bool,
+    pub workers: usize,
+    /// The points in a hypernode: M for MP, and otherwise one.
+    pub hypernode: usize,
+}
+
+impl Draft {
+    /// The family's tables for A·B and for BᵀAᵀ, those with the fewest workers first.
+    pub(super) fn all(family: Scheme, partition: Partition, t: usize, s: usize, gaps: bool) -> Vec<Self> {
+        let mut drafts = Vec::new();
+        for transposed in [false, true].into_iter().take(if partition.k == partition.l { 1 } else { 2 }) {
+            let sizes = Sizes::new(if transposed { partition.transposed() } else { partition }, t);
+            let variants = family::variants(family, sizes, gaps);
+            drafts.extend(variants.into_iter().map(|variant| Self::new(family, variant, transposed, s)));
+        }
+        drafts.sort_by_cached_key(|draft| {
+            (draft.workers, draft.transposed, draft.table.mask_steps().contains(&None))
+        });
+        drafts
+    }
+
+    pub(super) fn new(family: Scheme, variant: Variant, transposed: bool, s: usize) -> Self {
+        let Variant { table, parameters } = variant;
+        let support = table.support();
+        let hypernode = if family == Scheme::Mp { table.partition.m } else { 1 };
+        let mut workers = support.len() + s;
+        if hypernode > 1 {
+            let kept = support.iter().filter(|&exponent| survives_transform(exponent, hypernode)).count();
+            workers = workers.min(hypernode * (kept + s));
+        }
+        let table = if transposed { table.transposed() } else { table };
+        Self { family, table, parameters, transposed, workers, hypernode }
+    }
+
+    /// Whether each worker can have a point of its own: a cyclic table has only q.
+    pub(super) fn has_points(&self) -> bool {
+        self.table.cycle.is_none_or(|q| self.workers as u64 <= q)
+    }
+
+    /// Whether the table decodes and, if cyclic, its roots of unity keep the masks apart.
+    pub(super) fn is_sound(&self) -> bool {
+        let hides = |q| self.table.mask_steps().into_iter().flatten().all(|step| gcd(step, q) == 1);
+        self.table.cycle.is_none_or(hides) && self.table.decodes()
+    }
+}
+
+/// A draft whose proofs are within the budget.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(super) struct Design {
+    pub draft: Draft,
+    pub proof: Proof,
+    /// The stragglers that it is proved to outlast: S, unless that proof is past the budget.
+    pub losses: usize,
+    /// The sets of stragglers that that proof examines.
+    pub straggler_sets: u64,
+    /// The fewest answers that can decode.
+    pub best_case: usize,
+    /// The whole hypernodes that decode: P′ for MP, and otherwise N′.
+    pub hypernodes_needed: usize,
+}
+
+impl Design {
+    /// `None` if the proof of privacy is past the budget.
+    pub(super) fn new(draft: Draft, s: usize) -> Option<Self> {
+        let proof = Proof::of(&draft.table, draft.workers)?;
+        let support: Vec<_> = draft.table.support().iter().collect();
+        let levels = Redundancy::of(&support, draft.table.cycle, draft.workers, draft.hypernode);
+        let cheapest = |losses| levels.iter().filter_map(|level| level.sets(losses)).min();
+        let (losses, straggler_sets) = (0..=s).rev().find_map(|losses| Some((losses, cheapest(losses)?)))?;
+        let [of_workers, of_hypernodes] = levels;
+        let best_case = of_workers.terms.min(of_hypernodes.terms * draft.hypernode);
+        Some(Self { draft, proof, losses, straggler_sets, best_case, hypernodes_needed: of_hypernodes.terms })
+    }
+
+    /// The order of the root of unity that a prime must have.
+    pub(super) fn root_order(&self) -> u64 {
+        self.draft.table.cycle.unwrap_or(self.draft.hypernode as u64)
+    }
+
+    /// Whether the proof can fail for all points in a large field, so that only trying it tells.
+    /// A cyclic table has few points to choose from, and their minors can vanish for every prime.
+    pub(super) fn needs_trial(&self) -> bool {
+        self.draft.table.cycle.is_some() && self.straggler_sets > 0
+    }
+
+    /// Whether a proof over this prime stands a chance. Each set examined fails about once in p.
+    pub(super) fn may_suit(&self, p: Modulus, s: usize) -> bool {
+        let (units, workers) = (u64::from(p.get() - 1), self.draft.workers);
+        let mask_sets = match self.proof {
+            Proof::Progression => 0.0,
+            Proof::Exhaustive => binomial(workers, self.draft.table.r.len()),
+        };
+        let mut steps = self.draft.table.mask_steps().into_iter().flatten().chain([1]);
+        units.is_multiple_of(self.root_order())
+            && steps.all(|step| units / gcd(step, units) >= workers as u64)
+            && mask_sets + self.straggler_sets as f64 <= 4.0 * f64::from(p.get())
+            // Stragglers that no proof covers are left to chance, which must then be slight.
+            && (self.losses == s || units > BUDGET)
+    }
+
+    /// The code over this prime, if one of a few choices of points can be proved.
+    pub(super) fn code(self: &Arc<Self>, p: Modulus) -> Option<Arc<Code>> {
+        let Draft { table, workers, hypernode, .. } = &self.draft;
+        CODES.get(&(Arc::clone(self), p), 4 * workers * workers + 256, || {
+            points::choices(&self.draft, p)
+                .find_map(|points| Code::prove(p, table, &points, *hypernode, self.losses).ok())
+                .map(Arc::new)
+        })
+    }
+}

@@ -1,0 +1,155 @@
+//! What each family can do for a partition, T and S.
+
+use std::sync::Arc;
+
+use super::{Candidate, PlanError};
+use crate::math::{
+    code::{
+        Partition, Proof, Scheme,
+        cache::Cache,
+        design::{Design, Draft},
+        family,
+        prover::{BUDGET, binomial},
+    },
+    field::primes::primes_with_root,
+};
+
+/// A design that only a trial can vouch for is tried while planning, so the trial must be short.
+const TRIAL_WORKERS: usize = 256;
+const TRIAL_SETS: u64 = 1_000_000;
+
+/// Counting workers is cheap, so a comparison may go well past what could run.
+const COUNTABLE_WORKERS: usize = 10_000;
+const COUNTABLE_T: usize = 256;
+
+/// Offers, weighed in exponents.
+static OFFERS: Cache<(Scheme, Requirement, Depth), Offer> = Cache::new(1 << 20);
+
+/// What a code is asked to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(in crate::math::code) struct Requirement {
+    pub partition: Partition,
+    pub t: usize,
+    pub s: usize,
+}
+
+/// Whether to count the tables that are sure to be past the prover's budget.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(in crate::math::code) enum Depth {
+    Provable,
+    Everything,
+}
+
+#[derive(Clone, Debug)]
+pub(in crate::math::code) struct Offer {
+    pub family: Scheme,
+    /// The provable design with the fewest workers, or why there is none.
+    pub design: Result<Arc<Design>, &'static str>,
+    /// The workers of a table that needs fewer but cannot be proved, and what stands in the way.
+    pub unproved: Option<(usize, &'static str)>,
+}
+
+impl Requirement {
+    pub(in crate::math::code) fn fewest_workers(self) -> usize {
+        self.partition.fewest_workers(self.t, self.s)
+    }
+
+    pub(in crate::math::code) fn check_countable(self) -> Result<(), PlanError> {
+        PlanError::check_size(self.partition, self.t, self.s, COUNTABLE_WORKERS)?;
+        PlanError::check_range("t", self.t, COUNTABLE_T)
+    }
+
+    /// An offer from each family among which `scheme` chooses.
+    pub(in crate::math::code) fn offers(self, scheme: Scheme, depth: Depth) -> impl Iterator<Item = Offer> {
+        let Partition { k, m, l } = self.partition;
+        let weight = (k + l) * m + 2 * self.t + 64;
+        scheme
+            .families()
+            .map(move |family| OFFERS.get(&(family, self, depth), weight, || self.offer(family, depth)))
+    }
+
+    /// The family's tables, counted but not yet vetted, those with the fewest workers first.
+    pub(in crate::math::code) fn drafts(self, family: Scheme, depth: Depth) -> Vec<Draft> {
+        let gaps = depth == Depth::Everything || binomial(self.fewest_workers(), self.t) <= BUDGET as f64;
+        Draft::all(family, self.partition, self.t, self.s, gaps)
+    }
+
+    /// The most that vetting this draft may take, in units of about a microsecond.
+    pub(in crate::math::code) fn trial_cost(self, draft: &Draft) -> usize {
+        let is_tried = draft.table.cycle.is_some() && self.s > 0 && draft.workers <= TRIAL_WORKERS;
+        usize::from(is_tried) * draft.workers.pow(2) / 2
+    }
+
+    fn offer(self, family: Scheme, depth: Depth) -> Offer {
+        let mut offer = Offer { family, design: Err(family::condition(family)), unproved: None };
+        for draft in self.drafts(family, depth) {
+            let workers = draft.workers;
+            if offer.unproved.is_some() && Proof::of(&draft.table, workers).is_none() {
+                continue;
+            }
+            match self.vet(draft) {
+                Ok(design) => {
+                    offer.unproved = offer.unproved.filter(|&(fewer, _)| fewer < workers);
+                    offer.design = Ok(design);
+                    break;
+                }
+                Err(Refusal::Unproved(reason)) => {
+                    offer.unproved.get_or_insert((workers, reason));
+                    offer.design = Err(reason);
+                }
+                Err(Refusal::Unfit(reason)) => offer.design = Err(reason),
+            }
+        }
+        offer
+    }
+
+    /// The draft as a design, if it is sound and its proofs are within reach.
+    pub(in crate::math::code) fn vet(self, draft: Draft) -> Result<Arc<Design>, Refusal> {
+        if !draft.has_points() {
+            return Err(Refusal::Unfit("it has too few roots of unity to give S spare workers a point each"));
+        }
+        if !draft.is_sound() {
+            return Err(Refusal::Unfit(family::condition(draft.family)));
+        }
+        let design = Design::new(draft, self.s)
+            .map(Arc::new)
+            .ok_or(Refusal::Unproved("there are too many sets of T workers to prove it private"))?;
+        let is_long = design.draft.workers > TRIAL_WORKERS || design.straggler_sets > TRIAL_SETS;
+        if design.draft.table.cycle.is_some() && design.losses < self.s || design.needs_trial() && is_long {
+            return Err(Refusal::Unproved(
+                "it would take too long to prove that it outlasts any S stragglers",
+            ));
+        }
+        if design.needs_trial()
+            && primes_with_root(design.root_order()).next().and_then(|p| design.code(p)).is_none()
+        {
+            return Err(Refusal::Unfit("some sets of S stragglers would prevent decoding"));
+        }
+        Ok(design)
+    }
+}
+
+pub(in crate::math::code) enum Refusal {
+    /// The table does not do the job.
+    Unfit(&'static str),
+    /// It may, but that cannot be shown within the budget.
+    Unproved(&'static str),
+}
+
+impl Offer {
+    pub(in crate::math::code) fn workers(&self) -> Option<usize> {
+        self.design.as_ref().ok().map(|design| design.draft.workers)
+    }
+
+    /// This offer as rows of a comparison. `verdict` says how a provable design fared.
+    pub(super) fn candidates(&self, verdict: impl Fn(&Design) -> String) -> impl Iterator<Item = Candidate> {
+        let row = |workers, proved, reason| Candidate { scheme: self.family, workers, proved, reason };
+        let provable = match &self.design {
+            Ok(design) => Some(row(self.workers(), true, verdict(design))),
+            Err(reason) => self.unproved.is_none().then(|| row(None, false, (*reason).to_owned())),
+        };
+        provable
+            .into_iter()
+            .chain(self.unproved.map(|(workers, why)| row(Some(workers), false, why.to_owned())))
+    }
+}

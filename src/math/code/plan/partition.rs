@@ -1,0 +1,143 @@
+//! The choice of a partition, by branch and bound.
+
+use std::collections::HashSet;
+
+use super::{Depth, PlanError, Request, Requirement, choose::refusal, time};
+use crate::math::{
+    code::{
+        Partition, Scheme,
+        design::{Design, Draft},
+        family,
+    },
+    field::primes::prime,
+};
+
+/// Each round looks only for a cost below this part of the least so far. The first rounds come close
+/// to the optimum cheaply, which prunes the last, and stands if the effort runs out.
+const ROUNDS: [f64; 3] = [0.9, 0.98, 1.0];
+/// The effort for each of the two searches, in units of about the cost of counting one family at a small T.
+const EFFORT: usize = 22_000;
+
+/// The partition with the least estimated time that the pool can serve. Failing that, the one with
+/// the fewest workers, so that the refusal says how many would do.
+pub(super) fn choose(request: &Request) -> Result<Partition, PlanError> {
+    let shape = request.shape.unwrap_or(time::DEFAULT_SHAPE);
+    let native = request.demand().native.and_then(prime);
+    let fastest = Goal {
+        room: request.room(),
+        floor: &|workers| time::least_seconds(shape, workers),
+        cost: &|partition, workers| request.seconds(partition, workers),
+        factor: &|design| match native {
+            Some(p) if !design.may_suit(p, request.s) => request.lifted_passes(),
+            _ => 1.0,
+        },
+    };
+    let smallest = Goal {
+        room: request.limit(),
+        floor: &|workers| workers as f64,
+        cost: &|_, workers| workers as f64,
+        factor: &|_| 1.0,
+    };
+    Search::run(request, &fastest).or_else(|| Search::run(request, &smallest)).ok_or_else(|| {
+        let whole = request.requirement(Partition { k: 1, m: 1, l: 1 });
+        refusal(request, &Vec::from_iter(whole.offers(request.scheme, Depth::Provable)))
+    })
+}
+
+struct Goal<'a> {
+    room: usize,
+    /// No partition costs less on this many workers.
+    floor: &'a dyn Fn(usize) -> f64,
+    /// A design costs this for its partition and workers, times its `factor`, which is at least 1.
+    cost: &'a dyn Fn(Partition, usize) -> f64,
+    factor: &'a dyn Fn(&Design) -> f64,
+}
+
+struct Search<'a> {
+    request: &'a Request,
+    goal: &'a Goal<'a>,
+    /// Whether it weighs the monotone families or the others.
+    monotone: bool,
+    best: Option<Partition>,
+    least: f64,
+    effort: usize,
+    weighed: HashSet<Partition>,
+    too_large: HashSet<Partition>,
+}
+
+impl<'a> Search<'a> {
+    /// The monotone families are quick to search, so they set the mark for the others.
+    fn run(request: &'a Request, goal: &'a Goal<'a>) -> Option<Partition> {
+        let (mut best, mut least) = (None, f64::INFINITY);
+        for monotone in [true, false] {
+            let (weighed, too_large) = (HashSet::new(), HashSet::new());
+            let mut search = Self { request, goal, monotone, best, least, effort: 0, weighed, too_large };
+            if search.families().next().is_some() {
+                ROUNDS.into_iter().for_each(|part| search.round(part));
+                (best, least) = (search.best, search.least);
+            }
+        }
+        best
+    }
+
+    fn families(&self) -> impl Iterator<Item = Scheme> + use<> {
+        let monotone = self.monotone;
+        self.request.scheme.families().filter(move |&family| family::is_monotone(family) == monotone)
+    }
+
+    fn round(&mut self, part: f64) {
+        for products in 1.. {
+            let fewest = products + 2 * self.request.t + self.request.s;
+            if fewest > self.goal.room || (self.goal.floor)(fewest) >= part * self.least {
+                return;
+            }
+            let mut partitions: Vec<_> =
+                Partition::with_products(products).map(|cut| ((self.goal.cost)(cut, fewest), cut)).collect();
+            partitions.sort_by(|a, b| a.0.total_cmp(&b.0));
+            for (bound, partition @ Partition { k, m, l }) in partitions {
+                let coarser =
+                    [(k - 1, m, l), (k, m - 1, l), (k, m, l - 1)].map(|(k, m, l)| Partition { k, m, l });
+                if self.effort >= EFFORT {
+                    return;
+                } else if coarser.iter().any(|cut| self.too_large.contains(cut)) {
+                    self.too_large.insert(partition);
+                } else if bound < part * self.least && self.weighed.insert(partition) {
+                    self.weigh(self.request.requirement(partition));
+                }
+            }
+        }
+    }
+
+    /// Counts every family, and vets only those that could beat the best so far.
+    fn weigh(&mut self, requirement: Requirement) {
+        let (goal, partition) = (self.goal, requirement.partition);
+        let mut drafts = Vec::new();
+        for family in self.families() {
+            let all = requirement.drafts(family, Depth::Provable);
+            self.effort += usize::from(!all.is_empty()) * (1 + requirement.t / 32)
+                + family::tries(family, requirement.t) / 2;
+            drafts.extend(all.into_iter().find(Draft::has_points));
+        }
+        drafts.sort_by_key(|draft| draft.workers);
+        if self.monotone && drafts.first().is_some_and(|draft| draft.workers > goal.room) {
+            self.too_large.extend([partition, partition.transposed()]);
+        }
+        for draft @ Draft { family, workers, .. } in drafts {
+            if workers > goal.room || (goal.cost)(partition, workers) >= self.least {
+                return;
+            }
+            self.effort += requirement.trial_cost(&draft) / 8;
+            self.consider(requirement, family);
+        }
+    }
+
+    fn consider(&mut self, requirement: Requirement, family: Scheme) {
+        for design in requirement.offers(family, Depth::Provable).filter_map(|offer| offer.design.ok()) {
+            let cost =
+                (self.goal.cost)(requirement.partition, design.draft.workers) * (self.goal.factor)(&design);
+            if design.draft.workers <= self.goal.room && cost < self.least {
+                (self.best, self.least) = (Some(requirement.partition), cost);
+            }
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The share protocol that the coordinator and the workers both speak.
+//!
+//! A request is little-endian `u32`s: `p, rows, inner, cols`, the right matrix, then the left. The
+//! reply is the product. Every entry is below `p`.
+
+use crate::math::field::{Modulus, Shape, View, all_below};
+
+pub(crate) const MULTIPLY_PATH: &str = "/v1/multiply";
+pub(crate) const HEALTH_PATH: &str = "/healthz";
+pub(crate) const MEDIA_TYPE: &str = "application/octet-stream";
+
+/// The contract sends a share of fewer bytes than this as one request.
+pub(crate) const UNSPLIT_BYTES: u64 = 1 << 20;
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum WireError {
+    #[error("the modulus must be at least 2 and below 2^30")]
+    Modulus,
+    #[error("rows, inner and cols must each be at least 1")]
+    Empty,
+    #[error("the body ends before the last entry")]
+    Short,
+    #[error("the body goes on past the last entry")]
+    Long,
+    #[error("an entry is not below the modulus")]
+    Entry,
+}
+
+/// The four words that open a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Header {
+    pub p: Modulus,
+    pub shape: Shape,
+}
+
+impl Header {
+    pub(crate) const LEN: usize = 16;
+
+    pub(crate) fn parse(bytes: &[u8; Self::LEN]) -> Result<Self, WireError> {
+        let [p, rows, inner, cols]: [u32; 4] = bytemuck::pod_read_unaligned(bytes);
+        let p = Modulus::new(p).ok_or(WireError::Modulus)?;
+        if [rows, inner, cols].contains(&0) {
+            return Err(WireError::Empty);
+        }
+        Ok(Self { p, shape: Shape { rows: rows as usize, inner: inner as usize, cols: cols as usize } })
+    }
+
+    pub(crate) fn words(&self) -> [u32; 4] {
+        let Shape { rows, inner, cols } = self.shape;
+        let word = |size| u32::try_from(size).expect("tiles keep every size within a word");
+        [self.p.get(), word(rows), word(inner), word(cols)]
+    }
+
+    /// A whole request, whose right and left matrices `fill` writes.
+    pub(crate) fn request(&self, fill: impl FnOnce(&mut [u32], &mut [u32])) -> Vec<u32> {
+        let mut words = self.words().to_vec();
+        words.resize(self.body_len() as usize / 4, 0);
+        let (right, left) = words[Self::LEN / 4..].split_at_mut(self.shape.inner * self.shape.cols);
+        fill(right, left);
+        words
+    }
+
+    /// Bytes in the whole request, this header included.
+    pub(crate) fn body_len(&self) -> u64 {
+        request_len(self.shape)
+    }
+
+    /// The left and the right matrix among the words that follow the header.
+    pub(crate) fn operands<'a>(&self, words: &'a [u32]) -> (View<'a>, View<'a>) {
+        let Shape { rows, inner, cols } = self.shape;
+        let (right, left) = words.split_at(inner * cols);
+        (View::new(left, rows, inner), View::new(right, inner, cols))
+    }
+}
+
+/// Bytes in a request of this shape.
+pub(crate) fn request_len(shape: Shape) -> u64 {
+    shape.operand_bytes().saturating_add(Header::LEN as u64)
+}
+
+/// Bytes in the reply to a request of this shape.
+pub(crate) fn reply_len(shape: Shape) -> u64 {
+    shape.product_bytes()
+}
+
+/// Residues arriving in chunks of any size, checked while they are still in the cache.
+///
+/// A wrong length is reported before a wrong entry, since text that is no matrix has both.
+pub(crate) struct ResidueBuffer<'a> {
+    p: Modulus,
+    words: &'a mut [u32],
+    bytes_filled: usize,
+    all_reduced: bool,
+}
+
+impl<'a> ResidueBuffer<'a> {
+    pub(crate) fn new(p: Modulus, words: &'a mut [u32]) -> Self {
+        Self { p, words, bytes_filled: 0, all_reduced: true }
+    }
+
+    pub(crate) fn push(&mut self, chunk: &[u8]) -> Result<(), WireError> {
+        let (start, end) = (self.bytes_filled, self.bytes_filled + chunk.len());
+        let bytes: &mut [u8] = bytemuck::cast_slice_mut(self.words);
+        bytes.get_mut(start..end).ok_or(WireError::Long)?.copy_from_slice(chunk);
+        self.bytes_filled = end;
+        self.all_reduced &= all_below(self.p, &self.words[start / 4..end / 4]);
+        Ok(())
+    }
+
+    pub(crate) fn finish(self) -> Result<(), WireError> {
+        if self.bytes_filled < size_of_val(self.words) {
+            return Err(WireError::Short);
+        }
+        if self.all_reduced { Ok(()) } else { Err(WireError::Entry) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn fill(words: &[u32], room: usize, chunk: usize) -> Result<Vec<u32>, WireError> {
+        let mut out = vec![0; room];
+        let mut buffer = ResidueBuffer::new(Modulus::new(70_001).unwrap(), &mut out);
+        bytemuck::cast_slice(words).chunks(chunk).try_for_each(|bytes| buffer.push(bytes))?;
+        buffer.finish().map(|()| out)
+    }
+
+    #[test]
+    fn chunks_may_end_anywhere() {
+        for chunk in 1..=17 {
+            assert_eq!(fill(&[1, 70_000, 0, 5], 4, chunk), Ok(vec![1, 70_000, 0, 5]));
+            assert_eq!(fill(&[1, 2, 70_001, 5], 4, chunk), Err(WireError::Entry));
+            assert_eq!(fill(&[70_001, 2, 3], 4, chunk), Err(WireError::Short));
+            assert_eq!(fill(&[70_001, 2, 3, 4, 5], 4, chunk), Err(WireError::Long));
+        }
+    }
+
+    #[test]
+    fn a_header_is_checked_and_its_sizes_cannot_wrap() {
+        let parse = |words: [u32; 4]| Header::parse(&bytemuck::cast(words));
+        assert_eq!(parse([1, 1, 1, 1]), Err(WireError::Modulus));
+        assert_eq!(parse([1 << 30, 1, 1, 1]), Err(WireError::Modulus));
+        assert_eq!(parse([7, 1, 0, 1]), Err(WireError::Empty));
+        assert_eq!(parse([7, 2, 3, 4]).unwrap().body_len(), 16 + 4 * (6 + 12));
+        assert_eq!(parse([7, 2, 3, 4]).unwrap().words(), [7, 2, 3, 4]);
+        assert_eq!(parse([7, u32::MAX, u32::MAX, u32::MAX]).unwrap().body_len(), u64::MAX);
+    }
+}

@@ -1,0 +1,99 @@
+//! Who is calling. A handler's signature says which keys it takes.
+
+use axum::{extract::FromRequestParts, http::request::Parts};
+
+use super::{App, extract::is_id};
+use crate::{
+    protocol::{
+        problem::{Kind, Problem},
+        secret,
+    },
+    server::{http, store::KeyRow},
+};
+
+const ADMIN: &str = "admin";
+
+/// A key is its row's id, a dot, and a secret. Only the hash of the whole is stored.
+pub(super) fn new_key(id: &str) -> String {
+    format!("{id}.{}", secret::random_hex::<24>())
+}
+
+/// The caller's key, or `None` for the admin's.
+async fn authenticate(parts: &Parts, app: &App) -> Result<Option<KeyRow>, Problem> {
+    let key = http::bearer(&parts.headers)
+        .ok_or_else(|| Kind::Unauthorized.because("no key was sent as `Authorization: Bearer KEY`"))?;
+    let hash = secret::hash(key);
+    if secret::same(&hash, &app.admin_hash) {
+        return Ok(None);
+    }
+    if let Some((id, _)) = key.split_once('.').filter(|(id, _)| is_id(id))
+        && let Some(row) = app.coordinator.db.key(id).await?
+        && secret::same(&hash, &row.hash)
+    {
+        return Ok(Some(row));
+    }
+    Err(Kind::Unauthorized.because("the key is unknown or revoked; ask the admin for one"))
+}
+
+pub(super) struct Admin;
+
+impl FromRequestParts<App> for Admin {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
+        match authenticate(parts, app).await? {
+            None => Ok(Self),
+            Some(_) => Err(Kind::Forbidden.because("this needs the admin key")),
+        }
+    }
+}
+
+/// A client key, or the admin's.
+pub(super) struct Client(Option<String>);
+
+impl Client {
+    /// Who owns what this caller makes.
+    pub(super) fn owner(&self) -> &str {
+        self.scope().unwrap_or(ADMIN)
+    }
+
+    /// Whose jobs and matrices it may see; `None` for everyone's.
+    pub(super) fn scope(&self) -> Option<&str> {
+        self.0.as_deref()
+    }
+}
+
+impl FromRequestParts<App> for Client {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
+        match authenticate(parts, app).await? {
+            Some(KeyRow { domain: Some(_), .. }) => {
+                Err(Kind::Forbidden
+                    .because("a worker key can only enrol and remove workers; use a client key"))
+            }
+            key => Ok(Self(key.map(|key| key.id))),
+        }
+    }
+}
+
+/// A worker key, which is confined to its domain, or the admin's, for which both are `None`.
+#[derive(Default)]
+pub(super) struct Registrar {
+    pub key_id: Option<String>,
+    pub domain: Option<String>,
+}
+
+impl FromRequestParts<App> for Registrar {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
+        match authenticate(parts, app).await? {
+            None => Ok(Self::default()),
+            Some(KeyRow { domain: None, .. }) => {
+                Err(Kind::Forbidden.because("this needs a worker key or the admin key"))
+            }
+            Some(KeyRow { id, domain, .. }) => Ok(Self { key_id: Some(id), domain }),
+        }
+    }
+}

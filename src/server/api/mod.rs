@@ -1,0 +1,87 @@
+//! The REST API: routes, wire types and authentication. It does not know how a job runs.
+
+mod auth;
+mod domains;
+mod extract;
+pub(crate) mod job_request;
+pub(crate) mod jobs;
+pub(crate) mod keys;
+pub(crate) mod matrices;
+mod openapi;
+mod operations;
+mod page;
+pub(crate) mod plans;
+mod results;
+mod trace;
+mod transfer;
+pub(crate) mod workers;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{Router, middleware};
+use secrecy::{ExposeSecret, SecretString};
+use tokio_util::sync::CancellationToken;
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_swagger_ui::SwaggerUi;
+
+use crate::{
+    protocol::secret,
+    server::{coordinator::Coordinator, http, store::Millis},
+};
+
+pub(crate) struct Config {
+    pub admin_key: SecretString,
+    pub max_json_bytes: u64,
+    /// How long a request's body may pause.
+    pub stall: Duration,
+    /// The coordinator is draining, and wants no more traffic.
+    pub draining: CancellationToken,
+    /// The server is about to stop, so long polls must end.
+    pub stopping: CancellationToken,
+}
+
+struct Api {
+    coordinator: Arc<Coordinator>,
+    config: Config,
+    admin_hash: String,
+    transfers: transfer::Slots,
+    readiness: operations::Readiness,
+}
+
+type App = Arc<Api>;
+
+fn routes() -> (Router<App>, utoipa::openapi::OpenApi) {
+    let (router, document) = OpenApiRouter::with_openapi(openapi::base())
+        .merge(jobs::routes())
+        .merge(results::routes())
+        .merge(matrices::routes())
+        .merge(plans::routes())
+        .merge(workers::routes())
+        .merge(domains::routes())
+        .merge(keys::routes())
+        .merge(operations::routes())
+        .split_for_parts();
+    (router, openapi::complete(document))
+}
+
+/// The OpenAPI document, as it is served and committed.
+pub(crate) fn document() -> String {
+    routes().1.to_pretty_json().expect("the document has string keys") + "\n"
+}
+
+pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
+    let admin_hash = secret::hash(config.admin_key.expose_secret());
+    let transfers = transfer::Slots::new(coordinator.memory.clone());
+    let app = Arc::new(Api { coordinator, config, admin_hash, transfers, readiness: Default::default() });
+    let (router, document) = routes();
+    let router = router.merge(page::routes());
+    let viewer = utoipa_swagger_ui::Config::default().validator_url("none");
+    let router = router.merge(SwaggerUi::new("/docs").url("/openapi.json", document).config(viewer));
+    http::with_fallbacks(router.with_state(app.clone()), "/docs lists them")
+        .layer(middleware::from_fn_with_state(app, trace::request))
+}
+
+/// RFC 3339, in UTC.
+fn timestamp(time: Millis) -> String {
+    format!("{:.3}", jiff::Timestamp::from_millisecond(time).unwrap_or(jiff::Timestamp::MAX))
+}

@@ -1,0 +1,149 @@
+//! Accepting a job.
+
+use std::sync::Arc;
+
+use futures_util::future::try_join_all;
+
+use super::{
+    Coordinator,
+    task::{Input, Schedule, Settings, Task},
+};
+use crate::{
+    format::Parsed,
+    math::{matrix::Matrix, number},
+    protocol::{
+        problem::{Kind, Problem},
+        report::{Facts, from_json, to_json},
+        secret,
+    },
+    server::{
+        resources::compute,
+        store::{self, Inserted, JobRow, NewJob},
+    },
+};
+
+pub(crate) enum Source {
+    Inline(Parsed),
+    Upload(String),
+}
+
+pub(crate) struct Idempotency {
+    pub key: String,
+    pub request_hash: String,
+}
+
+pub(crate) struct Submission<'a> {
+    pub owner: &'a str,
+    /// Whose uploads it may use.
+    pub scope: Option<&'a str>,
+    pub sources: [Source; 2],
+    pub settings: Settings,
+    pub idempotency: Option<Idempotency>,
+}
+
+impl Coordinator {
+    /// When this returns a job, its row and its inputs are durable.
+    pub(crate) async fn submit(self: &Arc<Self>, submission: Submission<'_>) -> Result<JobRow, Problem> {
+        let Submission { owner, scope, sources: [a, b], settings, idempotency } = submission;
+        if let Some(job) = self.repeated(owner, idempotency.as_ref()).await? {
+            return Ok(job);
+        }
+        self.check_t_and_s(settings.t, settings.s)?;
+        let id = secret::new_id("job");
+        let (a, inline_a) = self.input(&id, 'a', a, scope).await?;
+        let (b, inline_b) = self.input(&id, 'b', b, scope).await?;
+        let task = Arc::new(Task { a, b, settings });
+        for (name, input, matrix) in [('A', &task.a, &inline_a), ('B', &task.b, &inline_b)] {
+            if let Some((matrix, bits)) =
+                matrix.clone().zip(task.integer_bits().filter(|&bits| bits < input.facts.bits))
+            {
+                let checked = compute(usize::MAX, move || number::check_bits(&matrix, bits)).await;
+                checked.map_err(|error| Kind::InvalidMatrix.because(format!("{name}: {error}")))?;
+            }
+        }
+        let schedule = self.admit(&task).await?;
+
+        let inline = [(&task.a, inline_a), (&task.b, inline_b)].into_iter();
+        let writes =
+            inline.filter_map(|(input, matrix)| Some((&input.object, matrix?))).map(|(name, matrix)| {
+                self.handoff.offer(name, &matrix);
+                self.blobs.put(name, matrix)
+            });
+        try_join_all(writes).await?;
+        let job = NewJob {
+            id: &id,
+            owner,
+            task: &to_json(&*task),
+            report: &to_json(&task.report(&schedule)),
+            uploads: [&task.a, &task.b].map(|input| (!input.inline).then_some(&*input.object)),
+            memory: schedule.memory(),
+            idempotency_key: idempotency.as_ref().map(|idempotency| &*idempotency.key),
+            request_hash: idempotency.as_ref().map(|idempotency| &*idempotency.request_hash),
+        };
+        // After an error the row may exist all the same, so the inputs are left to the sweep.
+        let refusal = match self.db.insert_job(job, self.config.queue, store::now()).await? {
+            Inserted::Job(row) => return Ok(*row),
+            Inserted::UploadGone => {
+                Kind::InvalidRequest.because("an upload was deleted just now; upload it again")
+            }
+            Inserted::Refused => {
+                Kind::QueueFull.because("the queue is full; try again when some jobs have ended")
+            }
+        };
+        self.discard_inputs(&task).await;
+        self.repeated(owner, idempotency.as_ref()).await?.ok_or(refusal)
+    }
+
+    /// The job that an earlier request with this idempotency key made.
+    async fn repeated(
+        &self,
+        owner: &str,
+        idempotency: Option<&Idempotency>,
+    ) -> Result<Option<JobRow>, Problem> {
+        let Some(Idempotency { key, request_hash }) = idempotency else { return Ok(None) };
+        match self.db.job_by_idempotency_key(owner, key).await? {
+            Some(job) if job.request_hash.as_ref() != Some(request_hash) => Err(Kind::IdempotencyConflict
+                .because(format!("{} has this Idempotency-Key and another body; use a new key", job.id))),
+            job => Ok(job),
+        }
+    }
+
+    /// The input, and its entries where they are yet to be stored.
+    async fn input(
+        &self,
+        job: &str,
+        side: char,
+        source: Source,
+        scope: Option<&str>,
+    ) -> Result<(Input, Option<Arc<Matrix>>), Problem> {
+        match source {
+            Source::Upload(id) => {
+                let row = self.db.matrix(&id, scope, store::now()).await?.ok_or_else(|| {
+                    Kind::InvalidRequest
+                        .because(format!("`{side}_id` is none of your matrices; it may have expired"))
+                })?;
+                Ok((Input { object: id, inline: false, facts: from_json(&row.facts)? }, None))
+            }
+            Source::Inline(parsed) => {
+                let object = store::input_name(job, side);
+                compute(parsed.matrix.rows() * parsed.matrix.cols(), move || {
+                    let input = Input { object, inline: true, facts: Facts::of(&parsed) };
+                    Ok((input, Some(Arc::new(parsed.matrix))))
+                })
+                .await
+            }
+        }
+    }
+
+    /// Refuses a job that cannot succeed. Domains that are merely down may come back, so they count.
+    async fn admit(self: &Arc<Self>, task: &Arc<Task>) -> Result<Schedule, Problem> {
+        let schedule = self.schedule(task, self.pool.usable().len()).await?;
+        self.memory.check_fits(schedule.memory())?;
+        if self.pool.check_size(&schedule.plan).is_err() {
+            // A worker may have enrolled with another coordinator a moment ago.
+            self.pool.refresh(&self.db).await?;
+            self.pool.check_size(&schedule.plan)?;
+        }
+        Ok(schedule)
+    }
+}

@@ -1,0 +1,113 @@
+//! Prometheus metrics. Labels are fixed words, routes and domain names; never anything of a matrix.
+
+use std::time::Duration;
+
+use prometheus_client::{
+    metrics::{
+        counter::Counter,
+        family::Family,
+        gauge::Gauge,
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::{Metric, Registry},
+};
+
+use super::Coordinator;
+use crate::protocol::report::Outcome;
+
+type Word = [(&'static str, &'static str); 1];
+type Pair = [(&'static str, String); 2];
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    pub(super) bytes_sent: Counter,
+    pub(super) bytes_received: Counter,
+    jobs_ended: Family<Word, Counter>,
+    phases: Family<Word, Histogram, fn() -> Histogram>,
+    shares: Family<Pair, Counter>,
+    requests: Family<Pair, Counter>,
+    jobs: Family<Word, Gauge>,
+    memory: Family<Word, Gauge>,
+    workers: Family<Pair, Gauge>,
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Self {
+        fn add<M: Metric + Clone>(registry: &mut Registry, name: &str, help: &str, metric: M) -> M {
+            registry.register(name, help, metric.clone());
+            metric
+        }
+        let mut registry = Registry::with_prefix("sdmm");
+        let r = &mut registry;
+        let seconds: fn() -> Histogram = || Histogram::new(exponential_buckets(0.001, 4.0, 12));
+        Self {
+            bytes_sent: add(r, "share_bytes", "Bytes of the shares offered to workers", Counter::default()),
+            bytes_received: add(r, "answer_bytes", "Bytes received from workers", Counter::default()),
+            jobs_ended: add(
+                r,
+                "jobs_ended",
+                "Jobs that this coordinator ended, by status",
+                Family::default(),
+            ),
+            phases: add(
+                r,
+                "phase_seconds",
+                "Time in each phase of a job",
+                Family::new_with_constructor(seconds),
+            ),
+            shares: add(r, "shares", "Shares, by domain and outcome", Family::default()),
+            requests: add(r, "http_requests", "API requests, by route and status", Family::default()),
+            jobs: add(r, "jobs", "Live jobs on all coordinators, by status", Family::default()),
+            memory: add(r, "memory_bytes", "The memory budget, by state", Family::default()),
+            workers: add(r, "workers", "Workers, by domain and state", Family::default()),
+            registry,
+        }
+    }
+
+    pub(super) fn job_ended(&self, status: &'static str) {
+        self.jobs_ended.get_or_create(&[("status", status)]).inc();
+    }
+
+    pub(super) fn phase(&self, phase: &'static str, time: Duration) {
+        self.phases.get_or_create(&[("phase", phase)]).observe(time.as_secs_f64());
+    }
+
+    pub(super) fn share_ended(&self, domain: &str, outcome: Outcome) {
+        self.shares.get_or_create(&[("domain", domain.into()), ("outcome", outcome.name().into())]).inc();
+    }
+
+    pub(crate) fn request(&self, route: &str, status: u16) {
+        self.requests.get_or_create(&[("route", route.into()), ("status", status.to_string())]).inc();
+    }
+}
+
+impl Coordinator {
+    /// The metrics as OpenMetrics text. The queue is left out while the database is away.
+    pub(crate) async fn render_metrics(&self) -> String {
+        let Metrics { registry, jobs, memory, workers, .. } = &self.metrics;
+        match self.db.live_jobs().await {
+            Ok((queued, running)) => {
+                jobs.get_or_create(&[("status", "queued")]).set(queued);
+                jobs.get_or_create(&[("status", "running")]).set(running);
+            }
+            Err(_) => jobs.clear(),
+        }
+        let free = self.memory.free();
+        memory.get_or_create(&[("state", "free")]).set(free as i64);
+        memory.get_or_create(&[("state", "reserved")]).set((self.memory.total() - free) as i64);
+        workers.clear();
+        for domain in self.pool.domains().iter() {
+            let (all, up) = (domain.replicas.len(), domain.healthy().count());
+            let counts = if domain.quarantine.is_some() { [0, 0, all] } else { [up, all - up, 0] };
+            for (state, count) in ["up", "down", "quarantined"].into_iter().zip(counts) {
+                workers
+                    .get_or_create(&[("domain", domain.name.clone()), ("state", state.into())])
+                    .set(count as i64);
+            }
+        }
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, registry)
+            .expect("writing to a string cannot fail");
+        text
+    }
+}

@@ -1,0 +1,179 @@
+//! The registered workers, by trust domain: this coordinator's copy of the database's list.
+
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::{Arc, RwLock},
+    time::Duration,
+};
+
+use futures_util::TryFutureExt;
+use tokio::sync::{Mutex, watch};
+
+use super::Replica;
+use crate::{
+    math::code::Plan,
+    protocol::{
+        address::PlainHttp,
+        problem::{Kind, Problem},
+    },
+    server::store::{self, Db, QuarantineRow, WorkerRow},
+};
+
+/// How often to read the list without being woken.
+const REFRESH: Duration = Duration::from_secs(10);
+
+/// One operator, cloud account or host. It is one logical worker, however many replicas it has.
+pub(crate) struct Domain {
+    pub name: String,
+    pub replicas: Vec<Arc<Replica>>,
+    pub quarantine: Option<QuarantineRow>,
+}
+
+impl Domain {
+    pub(crate) fn healthy(&self) -> impl Iterator<Item = &Arc<Replica>> {
+        self.replicas.iter().filter(|replica| replica.is_up())
+    }
+
+    pub(super) fn expected_wait(&self) -> f64 {
+        1.0 / self.healthy().map(|replica| 1.0 / replica.expected_wait()).sum::<f64>()
+    }
+}
+
+pub(crate) struct Pool {
+    pub plain_http: PlainHttp,
+    /// Workers inside this process, which other coordinators cannot reach and so are not told of.
+    local: Vec<WorkerRow>,
+    domains: RwLock<Arc<[Arc<Domain>]>>,
+    /// Caught lying, and not yet quarantined in the database.
+    accused: RwLock<HashSet<String>>,
+    changes: watch::Sender<()>,
+    /// Held while refreshing, so that an older list never replaces a newer one.
+    refreshing: Mutex<()>,
+}
+
+impl Pool {
+    pub(crate) fn new(local: Vec<WorkerRow>, plain_http: PlainHttp) -> Self {
+        Self {
+            plain_http,
+            local,
+            domains: RwLock::default(),
+            accused: RwLock::default(),
+            changes: watch::Sender::new(()),
+            refreshing: Mutex::new(()),
+        }
+    }
+
+    /// Every domain with a worker or a quarantine, by name.
+    pub(crate) fn domains(&self) -> Arc<[Arc<Domain>]> {
+        self.domains.read().unwrap().clone()
+    }
+
+    /// The domains that can take a share now.
+    pub(crate) fn usable(&self) -> Vec<Arc<Domain>> {
+        let accused = self.accused.read().unwrap();
+        let is_usable = |domain: &&Arc<Domain>| {
+            domain.quarantine.is_none()
+                && !accused.contains(&domain.name)
+                && domain.healthy().next().is_some()
+        };
+        self.domains().iter().filter(is_usable).cloned().collect()
+    }
+
+    /// False if the domain is accused already.
+    pub(super) fn accuse(&self, domain: &str) -> bool {
+        self.accused.write().unwrap().insert(domain.into())
+    }
+
+    pub(super) async fn record_quarantine(&self, db: &Db, row: QuarantineRow) {
+        while let Err(error) = db.quarantine(&row).and_then(|()| self.refresh(db)).await {
+            tracing::warn!(error = error.to_string(), "cannot record a quarantine yet");
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+        self.accused.write().unwrap().remove(&row.domain);
+        self.changes.send_replace(());
+    }
+
+    pub(crate) fn has(&self, row: &WorkerRow) -> bool {
+        self.domains().iter().flat_map(|domain| &domain.replicas).any(|replica| replica.is(row))
+    }
+
+    pub(crate) fn is_local(&self, endpoint: &str) -> bool {
+        self.local.iter().any(|row| row.endpoint == endpoint)
+    }
+
+    /// Wakes when a domain may have become usable.
+    pub(super) fn changes(&self) -> watch::Receiver<()> {
+        self.changes.subscribe()
+    }
+
+    /// Refuses a plan that the registered domains cannot serve. Quarantined ones count against S.
+    pub(crate) fn check_size(&self, plan: &Plan) -> Result<(), Problem> {
+        let domains = self.domains();
+        let registered = domains.iter().filter(|domain| !domain.replicas.is_empty());
+        let (have, quarantined) =
+            (registered.clone().count(), registered.filter(|d| d.quarantine.is_some()).count());
+        let Plan { workers, t, s, .. } = *plan;
+        let shortage = if have < workers {
+            format!("{have} are registered; add {} more", workers - have)
+        } else if have - quarantined + s < workers {
+            format!(
+                "{quarantined} of the {have} registered are quarantined; have an admin clear them, add others"
+            )
+        } else {
+            return Ok(());
+        };
+        let problem = Kind::PoolTooSmall.because(format!(
+            "t = {t} and s = {s} need {workers} trust domains here, and {shortage}, or lower `t`, `s` or the partition \
+             (replicas of one domain count once)"
+        ));
+        Err(Problem { domains_needed: Some(workers), ..problem })
+    }
+
+    pub(crate) async fn refresh(&self, db: &Db) -> store::Result<()> {
+        let _turn = self.refreshing.lock().await;
+        let (rows, quarantines) = (db.workers().await?, db.quarantines().await?);
+        let before = self.domains();
+        let known: HashMap<_, _> =
+            before.iter().flat_map(|domain| &domain.replicas).map(|replica| (&replica.id, replica)).collect();
+
+        let mut domains = BTreeMap::<String, (Vec<_>, Option<_>)>::new();
+        for row in self.local.iter().cloned().chain(rows) {
+            let domain = row.domain.clone();
+            let unchanged = known.get(&row.id).filter(|old| old.is(&row));
+            if let Some(replica) = unchanged.map(|&old| old.clone()).or_else(|| self.connect(row)) {
+                domains.entry(domain).or_default().0.push(replica);
+            }
+        }
+        for quarantine in quarantines {
+            let domain = quarantine.domain.clone();
+            domains.entry(domain).or_default().1 = Some(quarantine);
+        }
+        *self.domains.write().unwrap() = domains
+            .into_iter()
+            .map(|(name, (replicas, quarantine))| Arc::new(Domain { name, replicas, quarantine }))
+            .collect();
+        self.changes.send_replace(());
+        Ok(())
+    }
+
+    /// The rules are checked again here, since the row may date from a start with other flags.
+    fn connect(&self, row: WorkerRow) -> Option<Arc<Replica>> {
+        let id = row.id.clone();
+        let replica = Replica::new(row, self.plain_http, self.changes.clone()).inspect_err(|error| {
+            tracing::warn!(worker = id, error = format!("{error:#}"), "not using a worker")
+        });
+        let replica = Arc::new(replica.ok()?);
+        tokio::spawn(Replica::watch_health(Arc::downgrade(&replica)));
+        Some(replica)
+    }
+
+    /// Keeps the copy current, for ever.
+    pub(crate) async fn follow(&self, db: &Db) {
+        loop {
+            let _ = tokio::time::timeout(REFRESH, db.events.pool.notified()).await;
+            if let Err(error) = self.refresh(db).await {
+                tracing::debug!(error = error.to_string(), "cannot read the list of workers");
+            }
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! One worker process, and what this coordinator has seen of its health.
+
+use std::{
+    sync::{
+        Arc, Mutex, Weak,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
+};
+
+use reqwest::header::{AUTHORIZATION, HeaderMap};
+use tokio::{sync::watch, time::sleep};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    protocol::{
+        address::{BaseUrl, PlainHttp},
+        outbound, tls, wire,
+    },
+    server::store::WorkerRow,
+};
+
+const PROBE_WHEN_UP: Duration = Duration::from_secs(5);
+const PROBE_WHEN_DOWN: Duration = Duration::from_millis(500);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+/// A replica that failed a share is passed over for this long, where there is a choice.
+const SUSPICION: Duration = Duration::from_secs(30);
+
+pub(crate) struct Replica {
+    pub id: String,
+    pub url: BaseUrl,
+    pub row: WorkerRow,
+    pub(super) client: reqwest::Client,
+    /// Why it is down. It counts as up until there is a reason.
+    fault: watch::Sender<Option<String>>,
+    pool_changes: watch::Sender<()>,
+    in_flight: AtomicUsize,
+    history: Mutex<History>,
+}
+
+#[derive(Default)]
+struct History {
+    failed_at: Option<Instant>,
+    used_at: Option<Instant>,
+    /// How often its recent answers came too late or not at all, from 0 to 1.
+    lateness: f64,
+}
+
+impl Replica {
+    pub(crate) fn new(
+        row: WorkerRow,
+        plain: PlainHttp,
+        pool_changes: watch::Sender<()>,
+    ) -> anyhow::Result<Self> {
+        let url = BaseUrl::parse(&row.url, plain)?;
+        let mut headers = HeaderMap::new();
+        if let Some(secret) = &row.secret {
+            headers.insert(AUTHORIZATION, outbound::authorization(&secret.as_str().into())?);
+        }
+        let pins = row.certificate.as_deref().map(tls::pins).transpose()?;
+        Ok(Self {
+            id: row.id.clone(),
+            client: outbound::client(&url, pins).default_headers(headers).build()?,
+            url,
+            row,
+            fault: watch::Sender::new(None),
+            pool_changes,
+            in_flight: AtomicUsize::new(0),
+            history: Mutex::default(),
+        })
+    }
+
+    /// Whether the row is this worker's, and nothing about reaching it has changed.
+    pub(super) fn is(&self, row: &WorkerRow) -> bool {
+        let own = &self.row;
+        (&own.id, &own.url, &own.secret, &own.certificate)
+            == (&row.id, &row.url, &row.secret, &row.certificate)
+    }
+
+    pub(crate) fn fault(&self) -> Option<String> {
+        self.fault.borrow().clone()
+    }
+
+    pub(crate) fn is_up(&self) -> bool {
+        self.fault.borrow().is_none()
+    }
+
+    pub(crate) fn in_flight(&self) -> usize {
+        self.in_flight.load(Relaxed)
+    }
+
+    pub(super) fn mark_down(&self, cause: &str) {
+        if self.fault.send_replace(Some(cause.into())).is_none() {
+            tracing::warn!(domain = self.row.domain, worker = self.id, cause, "worker is down");
+        }
+    }
+
+    pub(super) async fn gone_down(&self) {
+        let _ = self.fault.subscribe().wait_for(Option::is_some).await;
+    }
+
+    /// Among replicas, the least goes first: unsuspected, then idle, then longest unused.
+    pub(super) fn preference(&self) -> impl Ord + use<> {
+        let history = self.history.lock().unwrap();
+        (history.failed_at.is_some_and(|time| time.elapsed() < SUSPICION), self.in_flight(), history.used_at)
+    }
+
+    /// The relative time that a share would take here. Old lateness fades, so that a worker that
+    /// has recovered is tried again.
+    pub(super) fn expected_wait(&self) -> f64 {
+        let history = self.history.lock().unwrap();
+        let idle = history.used_at.map_or(0.0, |time| time.elapsed().as_secs_f64());
+        let lateness = history.lateness * (-idle / SUSPICION.as_secs_f64()).exp2();
+        (1 + self.in_flight()) as f64 * (1.0 + 100.0 * lateness.powi(2))
+    }
+
+    /// Probes until the replica leaves the pool.
+    pub(super) async fn watch_health(replica: Weak<Self>) {
+        let mut misses = 0;
+        while let Some(this) = replica.upgrade() {
+            let probe = this.client.get(this.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send().await;
+            let refused = probe.as_ref().is_err_and(reqwest::Error::is_connect);
+            // Only the status's number: the words after it are the worker's.
+            let verdict = match probe.map(|reply| reply.status()) {
+                Ok(status) if status.is_success() => Ok(()),
+                Ok(status) => Err(format!("its health check replied {}", status.as_u16())),
+                Err(error) => Err(outbound::root_cause(&error)),
+            };
+            match verdict {
+                Ok(()) => {
+                    misses = 0;
+                    if this.fault.send_replace(None).is_some() {
+                        tracing::info!(domain = this.row.domain, worker = this.id, "worker is up");
+                        this.pool_changes.send_replace(());
+                    }
+                }
+                // One slow reply may be a busy moment; a refused connection is not.
+                Err(_) if misses == 0 && !refused => misses = 1,
+                Err(cause) => this.mark_down(&cause),
+            }
+            let mut fault = this.fault.subscribe();
+            drop(this);
+            sleep(PROBE_WHEN_DOWN).await;
+            if misses == 0 {
+                let pause = PROBE_WHEN_UP.mul_f64(rand::random_range(0.7..1.1));
+                let _ = tokio::time::timeout(pause, fault.wait_for(Option::is_some)).await;
+            }
+        }
+    }
+}
+
+/// A request in flight at a replica. Dropping it records how the replica did.
+pub(super) struct Busy<'a> {
+    replica: &'a Arc<Replica>,
+    overdue: &'a CancellationToken,
+    answered: bool,
+    failed: bool,
+}
+
+impl<'a> Busy<'a> {
+    pub(super) fn new(replica: &'a Arc<Replica>, overdue: &'a CancellationToken) -> Self {
+        replica.in_flight.fetch_add(1, Relaxed);
+        replica.history.lock().unwrap().used_at = Some(Instant::now());
+        Self { replica, overdue, answered: false, failed: false }
+    }
+
+    pub(super) fn answered(&mut self) {
+        self.answered = true;
+    }
+
+    pub(super) fn failed(&mut self) {
+        self.failed = true;
+    }
+}
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        self.replica.in_flight.fetch_sub(1, Relaxed);
+        let mut history = self.replica.history.lock().unwrap();
+        history.lateness += 0.3 * (f64::from(u8::from(!self.answered)) - history.lateness);
+        if self.failed || (!self.answered && self.overdue.is_cancelled()) {
+            history.failed_at = Some(Instant::now());
+        }
+    }
+}

@@ -1,0 +1,69 @@
+//! Removes what has expired, and objects that no row needs.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, sleep};
+
+use super::Coordinator;
+use crate::server::store;
+
+/// After the database was away, workers get this long to renew before they are dropped.
+const RENEWAL_GRACE: Duration = Duration::from_secs(60);
+
+impl Coordinator {
+    /// Sweeps for ever. Every step can be repeated, and run by several coordinators at once.
+    pub(crate) async fn sweep(&self) {
+        let pause = self.config.retention.min(self.config.orphan_age).min(Duration::from_secs(10)) / 2;
+        let (mut reachable_since, mut orphans_due) = (Instant::now(), Instant::now());
+        loop {
+            let swept = async {
+                self.remove_expired().await?;
+                if reachable_since.elapsed() > RENEWAL_GRACE && self.db.expire_workers(store::now()).await? {
+                    self.pool.refresh(&self.db).await?;
+                }
+                if Instant::now() >= orphans_due {
+                    orphans_due = Instant::now() + self.config.orphan_age;
+                    self.remove_orphans().await?;
+                }
+                Ok::<_, store::StoreError>(())
+            };
+            if let Err(error) = swept.await {
+                tracing::warn!(error = error.to_string(), "cannot sweep");
+                reachable_since = Instant::now();
+            }
+            self.handoff.clear();
+            sleep(pause).await;
+        }
+    }
+
+    async fn remove_expired(&self) -> store::Result<()> {
+        loop {
+            let jobs = self.db.remove_expired_jobs(store::now()).await?;
+            if jobs.is_empty() {
+                return self.remove_expired_uploads().await;
+            }
+            for name in jobs.iter().filter_map(store::JobRow::result_name) {
+                self.blobs.discard(&name).await;
+            }
+        }
+    }
+
+    pub(super) async fn remove_expired_uploads(&self) -> store::Result<()> {
+        for id in self.db.remove_expired_matrices(store::now()).await? {
+            self.blobs.discard(&id).await;
+        }
+        Ok(())
+    }
+
+    /// An object is written before its row, so only old ones are judged, and by rows read later.
+    async fn remove_orphans(&self) -> store::Result<()> {
+        let age = self.config.orphan_age;
+        let old = self.blobs.older_than(store::now() - age.as_millis() as i64).await?;
+        let in_use = self.db.objects_in_use().await?;
+        for name in old.iter().filter(|&name| !in_use.contains(name)) {
+            tracing::info!(name, "removing an orphaned object");
+            self.blobs.discard(name).await;
+        }
+        self.blobs.discard_partial_files(age).await
+    }
+}

@@ -1,0 +1,107 @@
+//! Puts a coordinator, its API and its local workers together, and takes them down in order.
+
+pub(crate) mod api;
+pub(crate) mod coordinator;
+pub(crate) mod http;
+pub(crate) mod resources;
+pub(crate) mod store;
+pub(crate) mod worker;
+
+use std::{
+    net::{Ipv4Addr, SocketAddr},
+    sync::Arc,
+    time::Duration,
+};
+
+use secrecy::ExposeSecret;
+use tokio::{task::JoinSet, time::timeout};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    protocol::{
+        address::{BaseUrl, PlainHttp},
+        secret,
+    },
+    server::{
+        coordinator::{Coordinator, Pool},
+        http::Listener,
+        resources::Budget,
+        store::{Blobs, Db, WorkerRow},
+    },
+};
+
+/// How long the requests in hand get to finish, once the jobs have.
+const LAST_REQUESTS: Duration = Duration::from_secs(5);
+
+pub(crate) struct Parts {
+    pub listener: Listener,
+    pub db: Db,
+    pub blobs: Blobs,
+    pub coordinator: coordinator::Config,
+    pub api: api::Config,
+    pub memory: u64,
+    pub local_workers: usize,
+    pub plain_workers: PlainHttp,
+}
+
+/// The future that this gives serves until the API's `draining` token is cancelled, and then drains.
+pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = ()>> {
+    let Parts { listener, db, blobs, coordinator: config, api, memory, local_workers, plain_workers } = parts;
+    let (draining, stopping) = (api.draining.clone(), api.stopping.clone());
+    // Whatever is in here is aborted when the service ends.
+    let mut background = JoinSet::new();
+    let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;
+    let (pool, memory) = (Pool::new(local, plain_workers), Budget::new(memory));
+    let coordinator = Arc::new(Coordinator::new(config, db, blobs, pool, memory));
+    coordinator.pool.refresh(&coordinator.db).await?;
+
+    let server = tokio::spawn(listener.serve(api::router(coordinator.clone(), api), stopping.clone()));
+    let this = coordinator.clone();
+    background.spawn(async move {
+        tokio::join!(this.db.relay_events(), this.pool.follow(&this.db), this.sweep());
+    });
+
+    Ok(async move {
+        resources::joined(tokio::spawn(coordinator.drive(draining)).await).await;
+        stopping.cancel();
+        let _ = timeout(LAST_REQUESTS, server).await;
+        drop(background);
+    })
+}
+
+/// Each listens on a loopback port of its own and is its own domain. They share one set of threads.
+fn start_local_workers(
+    count: usize,
+    memory: u64,
+    plain: PlainHttp,
+    tasks: &mut JoinSet<()>,
+) -> anyhow::Result<Vec<WorkerRow>> {
+    if count == 0 {
+        return Ok(Vec::new());
+    }
+    let secret = secret::generate();
+    let (threads, max_requests) = (resources::cores(), 512 * count);
+    let router = worker::router(worker::Config {
+        threads,
+        memory: memory / 2,
+        max_requests,
+        secret: Some(secret.clone()),
+    })?;
+    let start = |number| {
+        let listener = Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?;
+        let url = BaseUrl::parse(&listener.url(), plain)?;
+        tasks.spawn(listener.serve(router.clone(), CancellationToken::new()));
+        Ok(WorkerRow {
+            id: format!("local-{number}"),
+            url: url.as_str().into(),
+            endpoint: url.identity(),
+            domain: format!("local-{number}"),
+            secret: Some(secret.expose_secret().into()),
+            certificate: None,
+            key_id: None,
+            created_at: store::now(),
+            expires_at: None,
+        })
+    };
+    (1..=count).map(start).collect()
+}

@@ -1,0 +1,28 @@
+//! The schema's steps. A database records each one's checksum, so a released one is never edited.
+
+use sqlx::{
+    SqlStr,
+    migrate::{Migration, MigrationType, Migrator},
+};
+
+/// Every step, in order, with its text for that database.
+macro_rules! steps {
+    ($database:literal) => {
+        [("start", include_str!(concat!("../../../migrations/", $database, "/0001_start.sql")))]
+    };
+}
+
+pub(super) fn postgres() -> Migrator {
+    migrator(&steps!("postgres"))
+}
+
+pub(super) fn sqlite() -> Migrator {
+    migrator(&steps!("sqlite"))
+}
+
+fn migrator(steps: &[(&'static str, &'static str)]) -> Migrator {
+    let migrations = steps.iter().zip(1..).map(|(&(name, sql), version)| {
+        Migration::new(version, name.into(), MigrationType::Simple, SqlStr::from_static(sql), false)
+    });
+    Migrator::with_migrations(migrations.collect())
+}

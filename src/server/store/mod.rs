@@ -1,0 +1,67 @@
+//! Everything that outlives a process: rows in Postgres or SQLite, and matrices in an object store.
+//!
+//! Callers pass the time in, as milliseconds since 1970, so that tests can choose it.
+
+mod blobs;
+mod codec;
+mod db;
+mod events;
+mod installation;
+mod jobs;
+mod keys;
+mod matrices;
+mod migrations;
+mod queue;
+mod seal;
+#[cfg(test)]
+mod tests;
+mod workers;
+
+pub(crate) use blobs::{Blobs, Location};
+pub(crate) use db::Db;
+pub(crate) use jobs::{Inserted, JobRow, NewJob, QueueLimits, input_name, result_name};
+pub(crate) use keys::KeyRow;
+pub(crate) use matrices::MatrixRow;
+pub(crate) use queue::{ClaimLimits, Ending, Lease};
+pub(crate) use seal::StorageKeys;
+pub(crate) use workers::{QuarantineRow, WorkerRow};
+
+use crate::protocol::problem::{Kind, Problem};
+
+pub(crate) type Millis = i64;
+
+pub(crate) fn now() -> Millis {
+    jiff::Timestamp::now().as_millisecond()
+}
+
+pub(crate) fn after(time: Millis, duration: std::time::Duration) -> Millis {
+    time.saturating_add(duration.as_millis().try_into().unwrap_or(Millis::MAX))
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum StoreError {
+    #[error("database: {0}")]
+    Database(#[from] sqlx::Error),
+    #[error("object store: {0}")]
+    Objects(#[from] object_store::Error),
+    #[error("input or output: {0}")]
+    Io(#[from] std::io::Error),
+    /// Trying again will not help.
+    #[error("a stored matrix {0}")]
+    Damaged(&'static str),
+}
+
+pub(crate) type Result<T, E = StoreError> = std::result::Result<T, E>;
+
+impl From<StoreError> for Problem {
+    fn from(error: StoreError) -> Self {
+        tracing::warn!(error = error.to_string(), "the store failed");
+        match error {
+            StoreError::Damaged(_) => Kind::DamagedData.because(format!("{error}; send the inputs again")),
+            StoreError::Database(_) => Kind::Unavailable.because("the database failed; try again shortly"),
+            StoreError::Objects(_) | StoreError::Io(_) => {
+                Kind::Unavailable.because("the storage is full or unreachable; try again shortly")
+            }
+        }
+    }
+}

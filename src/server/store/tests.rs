@@ -1,0 +1,192 @@
+//! One suite for both databases.
+
+#[cfg(feature = "postgres-tests")]
+#[path = "../../../tests/service/support/ports.rs"]
+mod ports;
+#[cfg(feature = "postgres-tests")]
+#[path = "../../../tests/service/support/postgres.rs"]
+mod postgres;
+
+use std::collections::HashSet;
+
+use super::*;
+
+macro_rules! on_both_databases {
+    ($($test:ident,)*) => {$(
+        mod $test {
+            use super::Db;
+
+            #[tokio::test]
+            async fn sqlite() {
+                let home = tempfile::tempdir().unwrap();
+                super::$test(Db::open_file(&home.path().join("db")).await.unwrap()).await;
+            }
+
+            #[cfg(feature = "postgres-tests")]
+            #[tokio::test]
+            async fn postgres() {
+                let cluster = super::postgres::Postgres::new();
+                super::$test(Db::connect(&cluster.url()).await.unwrap()).await;
+            }
+        }
+    )*};
+}
+
+on_both_databases! {
+    each_job_is_claimed_once,
+    only_the_current_lease_can_renew_or_finish,
+    clients_take_turns,
+    a_claim_respects_the_room,
+    the_queue_is_bounded,
+    an_old_storage_key_is_needed_until_its_objects_are_gone,
+    a_live_job_keeps_its_objects,
+    a_worker_stays_in_its_domain_until_it_expires,
+}
+
+const ROOMY: ClaimLimits<'_> =
+    ClaimLimits { memory: u64::MAX, budget: u64::MAX, overdue_before: 0, except_owner: None };
+const LIMITS: QueueLimits = QueueLimits { total: 100, per_owner: 100 };
+const SUCCESS: Ending<'_> = Ending { report: "done", error: None, keep_until: 1000 };
+
+fn job<'a>(id: &'a str, owner: &'a str) -> NewJob<'a> {
+    NewJob { id, owner, ..NewJob::default() }
+}
+
+async fn add(db: &Db, job: NewJob<'_>) {
+    assert!(matches!(db.insert_job(job, LIMITS, 5).await.unwrap(), Inserted::Job(_)));
+}
+
+/// The ids that can be claimed at time 10, in order.
+async fn claim_all(db: &Db, room: ClaimLimits<'_>) -> Vec<String> {
+    let mut ids = Vec::new();
+    while let Some(job) = db.claim(room, 10, 20).await.unwrap() {
+        ids.push(job.id);
+    }
+    ids
+}
+
+async fn each_job_is_claimed_once(db: Db) {
+    for n in 0..60 {
+        add(&db, job(&n.to_string(), "ann")).await;
+    }
+    let claimed = futures_util::future::join_all((0..8).map(|_| claim_all(&db, ROOMY))).await.concat();
+    assert_eq!((claimed.len(), HashSet::<_>::from_iter(&claimed).len()), (60, 60));
+    assert_eq!(db.live_jobs().await.unwrap(), (0, 60));
+}
+
+async fn only_the_current_lease_can_renew_or_finish(db: Db) {
+    add(&db, job("j", "ann")).await;
+    let stale = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    assert!(db.renew(&stale, 30, None).await.unwrap());
+    assert!(db.abandoned(25).await.unwrap().is_empty() && !db.requeue(&stale, 25, 0).await.unwrap());
+    assert!(db.abandoned(31).await.unwrap().len() == 1 && db.requeue(&stale, 31, 40).await.unwrap());
+    assert!(db.claim(ROOMY, 39, 50).await.unwrap().is_none());
+    let current = db.claim(ROOMY, 40, 50).await.unwrap().unwrap().lease();
+
+    for _ in 0..2 {
+        assert!(!db.renew(&stale, 60, None).await.unwrap() && !db.release(&stale).await.unwrap());
+        assert!(!db.finish(&stale, &Ending { report: "stale", ..SUCCESS }, 41).await.unwrap());
+        assert!(db.finish(&current, &SUCCESS, 42).await.unwrap());
+    }
+    assert!(!db.finish(&current, &Ending { error: Some("late"), ..SUCCESS }, 43).await.unwrap());
+    assert!(db.cancel_job("j", None, 44, 0).await.unwrap().is_none());
+    let row = db.job("j", Some("ann")).await.unwrap().unwrap();
+    assert_eq!(
+        (row.result_name(), &*row.report, row.attempts),
+        (Some(result_name("j", &current.token)), "done", 2)
+    );
+}
+
+async fn clients_take_turns(db: Db) {
+    for (id, owner) in
+        [("a1", "ann"), ("a2", "ann"), ("a3", "ann"), ("a4", "ann"), ("b1", "bob"), ("b2", "bob")]
+    {
+        add(&db, job(id, owner)).await;
+    }
+    assert_eq!(claim_all(&db, ROOMY).await, ["a1", "b1", "a2", "b2", "a3", "a4"]);
+}
+
+async fn a_claim_respects_the_room(db: Db) {
+    for (id, megabytes) in [("a-huge", 999), ("b-large", 100), ("c-medium", 10), ("d-tiny", 1)] {
+        add(&db, NewJob { memory: megabytes << 20, ..job(id, "ann") }).await;
+    }
+    let room = ClaimLimits { memory: 50 << 20, budget: 100 << 20, ..ROOMY };
+    assert!(claim_all(&db, ClaimLimits { except_owner: Some("ann"), ..room }).await.is_empty());
+    assert_eq!(claim_all(&db, ClaimLimits { overdue_before: 6, ..room }).await, ["d-tiny"]);
+    assert_eq!(claim_all(&db, room).await, ["c-medium"]);
+    assert_eq!(
+        claim_all(&db, ClaimLimits { memory: 100 << 20, overdue_before: 6, ..room }).await,
+        ["b-large"]
+    );
+}
+
+async fn an_old_storage_key_is_needed_until_its_objects_are_gone(db: Db) {
+    let (old, new) = ("o".repeat(32), "n".repeat(32));
+    let start =
+        async |list: &str, now| db.installation(&StorageKeys::parse(&list.into()).unwrap(), now).await.ok();
+    let id = db.installation(&StorageKeys::default(), 0).await.ok();
+    assert_eq!(start(&old, 1).await, id);
+    add(&db, job("j", "ann")).await;
+    assert!(db.installation(&StorageKeys::default(), 6).await.is_err() && start(&new, 6).await.is_none());
+    assert_eq!(start(&format!("{new},{old}"), 7).await, id);
+    assert_eq!(start(&new, 8).await, None);
+    db.cancel_job("j", None, 9, 9).await.unwrap();
+    assert_eq!(start(&new, 10).await, id);
+}
+
+async fn the_queue_is_bounded(db: Db) {
+    let mut accepted = Vec::new();
+    for (id, owner) in [("a1", "ann"), ("a2", "ann"), ("a3", "ann"), ("b1", "bob"), ("b2", "bob")] {
+        if let Inserted::Job(row) =
+            db.insert_job(job(id, owner), QueueLimits { total: 3, per_owner: 2 }, 0).await.unwrap()
+        {
+            accepted.push(row.id);
+        }
+    }
+    assert_eq!(accepted, ["a1", "a2", "b1"]);
+}
+
+async fn a_live_job_keeps_its_objects(db: Db) {
+    let matrix =
+        MatrixRow { id: "m".into(), owner: "ann".into(), facts: String::new(), created_at: 0, expires_at: 7 };
+    db.insert_matrix(&matrix).await.unwrap();
+    let using = |id| NewJob { uploads: [None, Some("m")], ..job(id, "ann") };
+    add(&db, using("j")).await;
+    let lease = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    let result = result_name("j", &lease.token);
+    assert!(
+        db.matrix("m", None, 8).await.unwrap().is_none()
+            && db.remove_expired_matrices(8).await.unwrap().is_empty()
+    );
+    assert_eq!(db.objects_in_use().await.unwrap(), ["m", "j.a", "j.b", &result].map(String::from).into());
+
+    db.finish(&lease, &SUCCESS, 11).await.unwrap();
+    assert_eq!(db.remove_expired_matrices(12).await.unwrap(), ["m"]);
+    assert!(matches!(db.insert_job(using("late"), LIMITS, 12).await.unwrap(), Inserted::UploadGone));
+    assert!(db.remove_expired_jobs(999).await.unwrap().is_empty());
+    assert_eq!(db.objects_in_use().await.unwrap(), [result].into());
+    assert_eq!(db.remove_expired_jobs(1000).await.unwrap().len(), 1);
+}
+
+async fn a_worker_stays_in_its_domain_until_it_expires(db: Db) {
+    let worker = |id: &str, domain: &str, expires_at| WorkerRow {
+        id: id.into(),
+        url: "url".into(),
+        endpoint: "endpoint".into(),
+        domain: domain.into(),
+        secret: None,
+        certificate: None,
+        key_id: None,
+        created_at: 0,
+        expires_at: Some(expires_at),
+    };
+    let hostile = "north'; DROP TABLE workers; --";
+    db.enrol_worker(&worker("first", hostile, 10)).await.unwrap();
+    assert_eq!(db.enrol_worker(&worker("again", hostile, 20)).await.unwrap().unwrap().id, "first");
+    assert!(db.enrol_worker(&worker("thief", "south", 99)).await.unwrap().is_none());
+    assert!(
+        !db.delete_worker("first", Some("south")).await.unwrap() && !db.expire_workers(19).await.unwrap()
+    );
+    assert_eq!(db.workers().await.unwrap()[0].domain, hostile);
+    assert!(db.expire_workers(20).await.unwrap() && db.workers().await.unwrap().is_empty());
+}
