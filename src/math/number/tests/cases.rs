@@ -210,6 +210,6 @@ fn the_manual_gives_each_types_cost_in_primes() {
             (short.count() + 1).to_string()
         });
         let row = format!("| {name} | {} |", counts.join(" | "));
-        assert!(include_str!("../../../docs/numbers.md").contains(&row), "docs/numbers.md lacks {row}");
+        assert!(include_str!("../../../../docs/numbers.md").contains(&row), "docs/numbers.md lacks {row}");
     }
 }
