@@ -1,27 +1,50 @@
 """A whole worker. It has no TLS and no secret, so it listens on loopback. Usage: worker.py PORT"""
 
+import json
 import sys
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from typing import Any
 
 import numpy as np
+
+held: dict[str, Any] = {}  # Each share's modulus and matrix, by name.
 
 
 class Worker(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
-    def do_GET(self) -> None:  # /healthz
-        self.reply(b"ok\n")
+    def do_GET(self) -> None:  # /v1/shares; /healthz needs only the 200
+        self.reply(200, json.dumps({"shares": list(held), "free_bytes": 2**30}).encode())
 
-    def do_POST(self) -> None:  # /v1/multiply
+    def do_PUT(self) -> None:  # /v1/shares/NAME
+        words = self.words()
+        held[self.path.split("/")[3]] = words[0], words[3:].reshape(words[1], words[2])
+        self.reply(204)
+
+    def do_DELETE(self) -> None:  # /v1/shares/NAME
+        held.pop(self.path.split("/")[3], None)
+        self.reply(204)
+
+    def do_POST(self) -> None:
+        words = self.words()
+        if self.path == "/v1/multiply":
+            p, rows, inner, cols = words[:4]
+            right, left = np.split(words[4:], [inner * cols])
+            left, right = left.reshape(rows, inner), right.reshape(inner, cols)
+        elif share := held.get(self.path.split("/")[3]):  # /v1/shares/NAME/multiply
+            (p, left), right = share, words[3:].reshape(words[1], words[2])
+            if (words[0], words[1]) != (p, left.shape[1]):
+                return self.reply(422)
+        else:
+            return self.reply(404)
+        self.reply(200, (left @ right % p).astype("<u4").tobytes())
+
+    def words(self) -> Any:
         body = self.rfile.read(int(self.headers["Content-Length"]))
-        words = np.frombuffer(body, "<u4").astype(object)  # Python's integers cannot overflow.
-        p, rows, inner, cols = words[:4]
-        right, left = np.split(words[4:], [inner * cols])
-        product = left.reshape(rows, inner) @ right.reshape(inner, cols) % p
-        self.reply(product.astype("<u4").tobytes())
+        return np.frombuffer(body, "<u4").astype(object)  # Python's integers cannot overflow.
 
-    def reply(self, body: bytes) -> None:
-        self.send_response(200)
+    def reply(self, status: int, body: bytes = b"") -> None:
+        self.send_response(status)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
         self.wfile.write(body)

@@ -109,7 +109,8 @@ mod tests {
         for name in ["serve", "worker"] {
             for argument in Cli::command().find_subcommand(name).unwrap().get_arguments() {
                 let flag = argument.get_long().unwrap();
-                let variable = format!("SDMM_{}", flag.to_uppercase().replace('-', "_"));
+                let prefix = if (name, flag) == ("worker", "data-dir") { "SDMM_WORKER" } else { "SDMM" };
+                let variable = format!("{prefix}_{}", flag.to_uppercase().replace('-', "_"));
                 assert_eq!(argument.get_env().and_then(|name| name.to_str()), Some(&*variable));
                 assert!(manual.contains(&format!("`--{flag}")), "docs/deployment.md lacks --{flag}");
             }

@@ -46,9 +46,16 @@ pub(super) struct Args {
     ca_cert: Option<PathBuf>,
     #[command(flatten)]
     tls: TlsArgs,
-    /// The memory that shares may hold [default: 60% of the machine's or container's]
+    /// The memory for requests and held shares [default: 60% of the machine's or container's]
     #[arg(long, env = "SDMM_MEMORY", value_name = "SIZE", value_parser = bytes)]
     memory: Option<u64>,
+    /// Keep held shares here, across restarts and beyond --memory [default: in memory alone]
+    // Not `SDMM_DATA_DIR`, which workers inherit wherever it is set for a coordinator.
+    #[arg(long, env = "SDMM_WORKER_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// All held shares together; more get 507 [default: half of --memory, or what the disk has free]
+    #[arg(long, env = "SDMM_MAX_HELD_BYTES", value_name = "SIZE", value_parser = bytes)]
+    max_held_bytes: Option<u64>,
     /// Shares in hand at once; more get 503
     #[arg(long, env = "SDMM_MAX_REQUESTS", value_name = "N", default_value_t = 1024, value_parser = positive())]
     max_requests: u32,
@@ -77,9 +84,16 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     );
 
     let listener = listener.with_tls(identity.as_ref())?;
-    let (threads, memory) = (args.threads(), args.memory.unwrap_or_else(resources::default_memory));
-    let router =
-        worker::router(worker::Config { threads, memory, max_requests: args.max_requests as usize, secret })?;
+    let threads = args.threads();
+    let host = worker::Host::new(worker::Config {
+        threads,
+        memory: args.memory.unwrap_or_else(resources::default_memory),
+        max_requests: args.max_requests as usize,
+        max_held_bytes: args.max_held_bytes,
+        data_dir: args.data_dir.clone(),
+        secret,
+    })?;
+    let router = worker::router(&host)?;
     let (signalled, stop) = (signals::on_stop()?, CancellationToken::new());
     tracing::info!(url = listener.url(), threads, kernel = field::instruction_set(), "worker is serving");
     let server = tokio::spawn(listener.serve(router, stop.clone()));

@@ -49,6 +49,7 @@ kinds! {
     Busy 503 "busy" "No room at the moment",
     Unavailable 503 "unavailable" "The database or the store is unavailable",
     Timeout 504 "timeout" "The job ran out of time",
+    NoRoom 507 "no-room" "The worker has no room for the share",
 }
 
 impl Kind {

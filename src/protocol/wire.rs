@@ -1,16 +1,46 @@
 //! The share protocol that the coordinator and the workers both speak.
 //!
 //! A request is little-endian `u32`s: `p, rows, inner, cols`, the right matrix, then the left. The
-//! reply is the product. Every entry is below `p`.
+//! reply is the product. A share to hold, or a query of one, is a single matrix after `p` and its
+//! two sizes. Every entry is below `p`.
 
 use crate::math::field::{Modulus, Shape, View, all_below};
 
 pub(crate) const MULTIPLY_PATH: &str = "/v1/multiply";
+pub(crate) const SHARES_PATH: &str = "/v1/shares";
 pub(crate) const HEALTH_PATH: &str = "/healthz";
 pub(crate) const MEDIA_TYPE: &str = "application/octet-stream";
 
 /// The contract sends a share of fewer bytes than this as one request.
 pub(crate) const UNSPLIT_BYTES: u64 = 1 << 20;
+
+/// The longest name of a held share.
+pub(crate) const MAX_NAME_LEN: usize = 128;
+
+/// Whether a worker can hold a share under this name. Such a name is safe in a URL and as a file's.
+pub(crate) fn is_share_name(name: &str) -> bool {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-');
+    (1..=MAX_NAME_LEN).contains(&name.len()) && name.bytes().all(allowed)
+}
+
+/// Where a held share is put and deleted.
+pub(crate) fn share_path(name: &str) -> String {
+    format!("{SHARES_PATH}/{name}")
+}
+
+/// Where a held share is queried.
+pub(crate) fn share_multiply_path(name: &str) -> String {
+    format!("{SHARES_PATH}/{name}/multiply")
+}
+
+/// The reply to `GET` [`SHARES_PATH`].
+#[cfg(feature = "server")]
+#[derive(Clone, Debug, Default, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+pub(crate) struct ShareList {
+    pub shares: Vec<String>,
+    /// The bytes of entries in the largest share that the worker would take now.
+    pub free_bytes: u64,
+}
 
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum WireError {
@@ -70,6 +100,37 @@ impl Header {
         let Shape { rows, inner, cols } = self.shape;
         let (right, left) = words.split_at(inner * cols);
         (View::new(left, rows, inner), View::new(right, inner, cols))
+    }
+}
+
+/// The three words that open a share to hold, or a query of one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct MatrixHeader {
+    pub p: Modulus,
+    pub rows: usize,
+    pub cols: usize,
+}
+
+impl MatrixHeader {
+    pub(crate) const LEN: usize = 12;
+
+    pub(crate) fn parse(bytes: &[u8; Self::LEN]) -> Result<Self, WireError> {
+        let [p, rows, cols]: [u32; 3] = bytemuck::pod_read_unaligned(bytes);
+        let p = Modulus::new(p).ok_or(WireError::Modulus)?;
+        if rows == 0 || cols == 0 {
+            return Err(WireError::Empty);
+        }
+        Ok(Self { p, rows: rows as usize, cols: cols as usize })
+    }
+
+    /// Bytes in the matrix. It saturates, so that a hostile size fails any limit.
+    pub(crate) fn matrix_bytes(&self) -> u64 {
+        (self.rows as u64 * self.cols as u64).saturating_mul(4)
+    }
+
+    /// Bytes in the whole request, this header included.
+    pub(crate) fn body_len(&self) -> u64 {
+        self.matrix_bytes().saturating_add(Self::LEN as u64)
     }
 }
 

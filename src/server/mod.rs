@@ -69,7 +69,8 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     })
 }
 
-/// Each listens on a loopback port of its own and is its own domain. They share one set of threads.
+/// Each listens on a loopback port of its own and is its own domain. They share one set of threads
+/// and one budget, but each holds shares of its own.
 fn start_local_workers(
     count: usize,
     memory: u64,
@@ -80,17 +81,18 @@ fn start_local_workers(
         return Ok(Vec::new());
     }
     let secret = secret::generate();
-    let (threads, max_requests) = (resources::cores(), 512 * count);
-    let router = worker::router(worker::Config {
-        threads,
+    let host = worker::Host::new(worker::Config {
+        threads: resources::cores(),
         memory: memory / 2,
-        max_requests,
+        max_requests: 512 * count,
+        max_held_bytes: None,
+        data_dir: None,
         secret: Some(secret.clone()),
     })?;
     let start = |number| {
         let listener = Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?;
         let url = BaseUrl::parse(&listener.url(), plain)?;
-        tasks.spawn(listener.serve(router.clone(), CancellationToken::new()));
+        tasks.spawn(listener.serve(worker::router(&host)?, CancellationToken::new()));
         Ok(WorkerRow {
             id: format!("local-{number}"),
             url: url.as_str().into(),

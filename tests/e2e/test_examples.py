@@ -66,7 +66,7 @@ def test_least_squares(client_environment, monkeypatch):
 
 def test_python_workers_serve_a_whole_job(keep):
     source = EXAMPLES / "worker.py"
-    assert len(source.read_text().splitlines()) <= 30
+    assert len(source.read_text().splitlines()) <= 60
     api, domains = keep(Coordinator()).api, {"north", "south", "west"}
     workers = []
     try:

@@ -5,6 +5,7 @@ mod access;
 mod campaign;
 mod commands;
 mod crashes;
+mod held_shares;
 mod lifecycle;
 mod misbehaviour;
 mod privacy;

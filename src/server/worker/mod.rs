@@ -1,180 +1,136 @@
-//! The worker's server: it multiplies two matrices modulo a prime, and knows nothing else.
+//! The worker's server: it multiplies matrices modulo a prime, holds some by name, and knows nothing else.
+//!
+//! `routes` reads requests. `shares` keeps the held matrices, in memory or in a `directory` of
+//! `file`s, and `pass` answers the queries of one together.
+
+mod body;
+mod directory;
+mod file;
+mod metrics;
+mod pass;
+mod quota;
+mod routes;
+mod share;
+mod shares;
+mod threads;
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
-    time::Duration,
+    path::PathBuf,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
 };
 
-use axum::{
-    Router,
-    body::Body,
-    extract::State,
-    http::{HeaderMap, header::CONTENT_TYPE},
-    response::IntoResponse,
-    routing::{get, post},
-};
-use bytes::Bytes;
+use anyhow::ensure;
+use axum::Router;
+use indicatif::HumanBytes;
 use secrecy::{ExposeSecret, SecretString};
-use tokio::sync::{Semaphore, oneshot};
+use tokio::sync::Semaphore;
 
-use crate::{
-    math::field::{self, Shape},
-    protocol::{
-        problem::{Kind, Problem},
-        secret,
-        wire::{self, Header, ResidueBuffer, WireError},
-    },
-    server::{
-        http::{self, body::PacedBody},
-        resources::{Budget, Reservation},
-    },
-};
+use self::{metrics::Metrics, quota::Quota, shares::Shares, threads::Threads};
+use crate::{protocol::secret, server::resources::Budget};
 
-const STALL: Duration = Duration::from_secs(60);
-/// Products of up to this many multiply-adds take less time than a change of thread.
-const INLINE_PRODUCT: usize = 1 << 20;
-/// Products of up to this many, a few milliseconds' worth, run on one thread and to their end.
-const BRIEF_PRODUCT: usize = 1 << 26;
+/// Bounds the index of shares, and the reply that lists them.
+const MAX_SHARES: u64 = 1 << 16;
 
 pub(crate) struct Config {
     pub threads: usize,
     pub memory: u64,
     /// Requests in hand at once, waiting ones included.
     pub max_requests: usize,
+    pub max_held_bytes: Option<u64>,
+    pub data_dir: Option<PathBuf>,
     pub secret: Option<SecretString>,
 }
 
-struct Worker {
-    threads: rayon::ThreadPool,
-    /// One for each thread. A long product takes them all: if two shared the pool, a thread could
-    /// steal the other's work and hold up an answer that is ready.
-    turns: Arc<Semaphore>,
+/// What the workers of one process have in common.
+pub(crate) struct Host {
+    threads: Threads,
     requests: Semaphore,
+    /// For requests, and for the shares that are in memory.
     memory: Budget,
+    /// The part of `memory` that shares may take, so that some is always left for requests.
+    resident_bytes: Quota,
+    held_bytes: Quota,
+    held_count: Quota,
+    data_dir: Option<PathBuf>,
     secret_hash: Option<String>,
 }
 
-pub(crate) fn router(config: Config) -> anyhow::Result<Router> {
-    let worker = Worker {
-        threads: rayon::ThreadPoolBuilder::new().num_threads(config.threads).build()?,
-        turns: Arc::new(Semaphore::new(config.threads)),
-        requests: Semaphore::new(config.max_requests),
-        memory: Budget::new(config.memory),
-        secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
-    };
-    let router = Router::new()
-        .route(wire::HEALTH_PATH, get(async || "ok\n"))
-        .route(wire::MULTIPLY_PATH, post(multiply))
-        .with_state(Arc::new(worker));
-    Ok(http::with_fallbacks(router, "a worker serves GET /healthz and POST /v1/multiply"))
-}
-
-impl From<WireError> for Problem {
-    fn from(error: WireError) -> Self {
-        Kind::InvalidRequest.because(error)
+impl Host {
+    pub(crate) fn new(config: Config) -> anyhow::Result<Arc<Self>> {
+        let memory = Budget::new(config.memory);
+        let max_resident = memory.total() / 4 * 3;
+        let max_held = match config.data_dir {
+            Some(_) => config.max_held_bytes.unwrap_or(u64::MAX),
+            None => config.max_held_bytes.unwrap_or(memory.total() / 2),
+        };
+        ensure!(
+            config.data_dir.is_some() || max_held <= max_resident,
+            "--max-held-bytes may be three quarters of --memory, which is {}; lower it, or give --data-dir",
+            HumanBytes(max_resident)
+        );
+        Ok(Arc::new(Self {
+            threads: Threads::new(config.threads)?,
+            requests: Semaphore::new(config.max_requests),
+            memory,
+            resident_bytes: Quota::new(max_resident),
+            held_bytes: Quota::new(max_held),
+            held_count: Quota::new(MAX_SHARES),
+            data_dir: config.data_dir,
+            secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
+        }))
     }
 }
 
-async fn multiply(
-    State(worker): State<Arc<Worker>>,
-    headers: HeaderMap,
-    body: Body,
-) -> Result<impl IntoResponse, Problem> {
-    worker.authenticate(&headers)?;
-    let length = http::content_length(&headers)
-        .ok_or_else(|| Kind::LengthRequired.because("send the share with a Content-Length"))?;
-    let _in_hand = worker
-        .requests
-        .try_acquire()
-        .map_err(|_| Kind::Busy.because("the worker is full; try again shortly"))?;
-
-    let mut body = PacedBody::new(body, STALL);
-    let (header, first) = read_header(&mut body).await?;
-    if header.body_len() != length {
-        let needed = header.body_len();
-        return Err(Kind::InvalidRequest
-            .because(format!("the header's sizes need a body of {needed} bytes, and it has {length}")));
-    }
-    let memory = worker.reserve(header).await?;
-    let mut words = vec![0; (length as usize - Header::LEN) / 4];
-    let mut buffer = ResidueBuffer::new(header.p, &mut words);
-    buffer.push(&first)?;
-    while let Some(chunk) = body.next().await? {
-        buffer.push(&chunk)?;
-    }
-    buffer.finish()?;
-
-    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], worker.product(header, words, memory).await?))
+struct Worker {
+    host: Arc<Host>,
+    shares: Arc<Shares>,
+    metrics: Metrics,
 }
 
-/// The header, and whatever arrived with it.
-async fn read_header(body: &mut PacedBody) -> Result<(Header, Vec<u8>), Problem> {
-    let mut start = Vec::new();
-    loop {
-        if let Some(header) = start.first_chunk() {
-            return Ok((Header::parse(header)?, start.split_off(Header::LEN)));
-        }
-        start.extend_from_slice(&body.next().await?.ok_or(WireError::Short)?);
-    }
+/// A new worker, which holds shares of its own.
+pub(crate) fn router(host: &Arc<Host>) -> anyhow::Result<Router> {
+    let metrics = Metrics::new();
+    let shares = Shares::open(host.clone(), metrics.damaged.clone())?;
+    Ok(routes::router(Arc::new(Worker { host: host.clone(), shares, metrics })))
 }
 
-impl Worker {
-    fn authenticate(&self, headers: &HeaderMap) -> Result<(), Problem> {
-        let Some(expected) = &self.secret_hash else { return Ok(()) };
-        if http::bearer(headers).is_some_and(|given| secret::same(&secret::hash(given), expected)) {
-            return Ok(());
-        }
-        Err(Kind::Unauthorized.because("send the secret that this worker was registered with"))
-    }
-
-    async fn reserve(&self, header: Header) -> Result<Reservation, Problem> {
-        let mut bytes = header.body_len().saturating_add(wire::reply_len(header.shape));
-        // Only sizes that can fit are safe to compute with.
-        if bytes <= self.memory.total() {
-            bytes += field::workspace_bytes(header.shape) as u64;
-        }
-        self.memory.reserve_soon(bytes).await
-    }
-
-    /// The server drops this future when the caller hangs up, and that stops the kernel.
-    async fn product(&self, header: Header, words: Vec<u32>, memory: Reservation) -> Result<Bytes, Problem> {
-        let Shape { rows, inner, cols } = header.shape;
-        let cost = (rows * inner).saturating_mul(cols);
-        if cost <= INLINE_PRODUCT {
-            let (left, right) = header.operands(&words);
-            return Ok(http::words_to_bytes(field::multiply(header.p, left, right), memory));
-        }
-        let turns = if cost <= BRIEF_PRODUCT { 1 } else { self.threads.current_num_threads() };
-        let turn = self.turns.clone().acquire_many_owned(turns as u32).await;
-        let caller = Caller::default();
-        let (left_early, (reply, replied)) = (caller.left.clone(), oneshot::channel());
-        self.threads.spawn(move || {
-            let (left, right) = header.operands(&words);
-            // A panic that reached rayon would abort the process.
-            let work = AssertUnwindSafe(|| match cost {
-                ..=BRIEF_PRODUCT => Ok(field::multiply(header.p, left, right)),
-                _ => field::multiply_cancellable(header.p, left, right, &left_early),
-            });
-            if let Ok(Ok(product)) = catch_unwind(work) {
-                let _ = reply.send(http::words_to_bytes(product, memory));
-            }
-            drop(turn);
-        });
-        replied.await.map_err(|_| Problem::internal("the kernel panicked"))
-    }
+/// No lock here guards a change of more than one step, so a panic leaves what it guards whole.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
-#[derive(Default)]
-struct Caller {
-    left: Arc<AtomicBool>,
-}
+#[cfg(test)]
+mod tests {
+    use axum::{body::Body, http::Request};
+    use tower::ServiceExt;
 
-impl Drop for Caller {
-    fn drop(&mut self) {
-        self.left.store(true, Ordering::Relaxed);
+    use super::*;
+
+    fn config(max_held_bytes: Option<u64>) -> Config {
+        Config { threads: 1, memory: 1 << 30, max_requests: 1, max_held_bytes, data_dir: None, secret: None }
+    }
+
+    /// The status of a request whose body is the 1 × 1 matrix of a one, modulo 7.
+    async fn status(router: &Router, method: &str, path: &str) -> u16 {
+        let request = Request::builder().method(method).uri(path).header("content-length", 16);
+        let body = Body::from(bytemuck::bytes_of(&[7u32, 1, 1, 1]).to_vec());
+        router.clone().oneshot(request.body(body).unwrap()).await.unwrap().status().as_u16()
+    }
+
+    #[tokio::test]
+    async fn workers_of_one_host_share_its_bounds_and_not_their_shares() {
+        let host = Host::new(config(None)).unwrap();
+        let [first, second] = [(); 2].map(|()| router(&host).unwrap());
+        let _all_but_one = host.held_count.claim(MAX_SHARES - 1).unwrap();
+        assert_eq!(status(&first, "PUT", "/v1/shares/a").await, 204);
+        assert_eq!(status(&first, "POST", "/v1/shares/a/multiply").await, 200);
+        assert_eq!(status(&second, "POST", "/v1/shares/a/multiply").await, 404);
+        assert_eq!(status(&second, "PUT", "/v1/shares/b").await, 507);
+    }
+
+    #[test]
+    fn shares_cannot_be_given_all_the_memory() {
+        assert!(Host::new(config(Some(3 << 28))).is_ok());
+        assert!(Host::new(config(Some(1 << 30))).is_err_and(|error| error.to_string().contains("768")));
     }
 }

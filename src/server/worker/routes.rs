@@ -1,0 +1,169 @@
+//! The worker's routes.
+
+use std::sync::Arc;
+
+use axum::{
+    Json, Router,
+    body::Body,
+    extract::{FromRequestParts, MatchedPath, Path, Request, State},
+    http::{HeaderMap, StatusCode, header::CONTENT_TYPE, request::Parts},
+    middleware::{self, Next},
+    response::{IntoResponse, Response},
+    routing::{get, post, put},
+};
+use tokio::sync::SemaphorePermit;
+
+use super::{Worker, body::WordBody, pass};
+use crate::{
+    math::field,
+    protocol::{
+        problem::{Kind, Problem},
+        secret,
+        wire::{self, Header, ShareList},
+    },
+    server::http,
+};
+
+const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub(super) fn router(worker: Arc<Worker>) -> Router {
+    let count = middleware::from_fn_with_state(worker.clone(), count_request);
+    let router = Router::new()
+        .route(wire::MULTIPLY_PATH, post(multiply).route_layer(count.clone()))
+        .route(wire::SHARES_PATH, get(list_shares).route_layer(count.clone()))
+        .route(&wire::share_path("{name}"), put(put_share).delete(delete_share).route_layer(count.clone()))
+        .route(&wire::share_multiply_path("{name}"), post(query_share).route_layer(count))
+        .route(wire::HEALTH_PATH, get(async || "ok\n"))
+        .route("/metrics", get(metrics))
+        .with_state(worker);
+    http::with_fallbacks(router, "a worker serves /v1/multiply, /v1/shares, /healthz and /metrics")
+}
+
+/// It wraps only the methods that a route has, so callers cannot make up labels.
+async fn count_request(
+    State(worker): State<Arc<Worker>>,
+    route: MatchedPath,
+    request: Request,
+    next: Next,
+) -> Response {
+    let method = request.method().clone();
+    let response = next.run(request).await;
+    worker.metrics.request(method.as_str(), route.as_str(), response.status().as_u16());
+    response
+}
+
+/// The worker, for a caller that has shown its secret.
+struct Authorised(Arc<Worker>);
+
+impl FromRequestParts<Arc<Worker>> for Authorised {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, worker: &Arc<Worker>) -> Result<Self, Problem> {
+        let shown = |expected: &str| {
+            http::bearer(&parts.headers).is_some_and(|given| secret::same(&secret::hash(given), expected))
+        };
+        if worker.host.secret_hash.as_deref().is_none_or(shown) {
+            return Ok(Self(worker.clone()));
+        }
+        Err(Kind::Unauthorized.because("send the secret that this worker was registered with"))
+    }
+}
+
+struct ShareName(String);
+
+impl FromRequestParts<Arc<Worker>> for ShareName {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, worker: &Arc<Worker>) -> Result<Self, Problem> {
+        match Path::<String>::from_request_parts(parts, worker).await {
+            Ok(Path(name)) if wire::is_share_name(&name) => Ok(Self(name)),
+            _ => Err(Kind::InvalidRequest
+                .because(format!("a share's name is 1 to {} of A-Z, a-z, 0-9, _ and -", wire::MAX_NAME_LEN))),
+        }
+    }
+}
+
+impl Worker {
+    fn admit(&self) -> Result<SemaphorePermit<'_>, Problem> {
+        self.host
+            .requests
+            .try_acquire()
+            .map_err(|_| Kind::Busy.because("the worker is full; try again shortly"))
+    }
+}
+
+async fn multiply(
+    Authorised(worker): Authorised,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    let mut body = WordBody::new(&headers, body)?;
+    let _in_hand = worker.admit()?;
+    let header = Header::parse(&body.header().await?)?;
+    body.check_length(header.body_len())?;
+
+    let mut bytes = header.body_len().saturating_add(wire::reply_len(header.shape));
+    // Only sizes that can fit are safe to compute with.
+    if bytes <= worker.host.memory.total() {
+        bytes += field::workspace_bytes(header.shape) as u64;
+    }
+    let memory = worker.shares.reserve(bytes).await?;
+    let words = body.rest(header.p, header.shape.operand_bytes() as usize / 4).await?;
+    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], worker.host.threads.product(header, words, memory).await?))
+}
+
+async fn list_shares(Authorised(worker): Authorised) -> Json<ShareList> {
+    Json(worker.shares.list().await)
+}
+
+async fn put_share(
+    Authorised(worker): Authorised,
+    ShareName(name): ShareName,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<StatusCode, Problem> {
+    let mut body = WordBody::new(&headers, body)?;
+    let _in_hand = worker.admit()?;
+    let matrix = body.matrix_header().await?;
+    worker.shares.put(name, matrix, body).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn delete_share(
+    Authorised(worker): Authorised,
+    ShareName(name): ShareName,
+) -> Result<StatusCode, Problem> {
+    worker.shares.delete(name).await?;
+    Ok(StatusCode::NO_CONTENT)
+}
+
+async fn query_share(
+    Authorised(worker): Authorised,
+    ShareName(name): ShareName,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    let mut body = WordBody::new(&headers, body)?;
+    let _in_hand = worker.admit()?;
+    let share = worker.shares.get(&name)?;
+    let query = body.matrix_header().await?;
+    if (query.p, query.rows) != (share.matrix.p, share.matrix.cols) {
+        return Err(Kind::InvalidRequest.because(format!(
+            "the share has p = {} and inner = {}, and the query has {} and {}",
+            share.matrix.p.get(),
+            share.matrix.cols,
+            query.p.get(),
+            query.rows,
+        )));
+    }
+    // Only sizes that can fit are safe to compute with.
+    worker.host.memory.check_fits(query.matrix_bytes())?;
+    let bytes = pass::memory_needed(share.matrix, query, worker.host.threads.count());
+    let memory = worker.shares.reserve(bytes).await?;
+    let right = body.rest(query.p, query.rows * query.cols).await?;
+    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], pass::query(worker.clone(), share, right, memory).await?))
+}
+
+async fn metrics(Authorised(worker): Authorised) -> impl IntoResponse {
+    ([(CONTENT_TYPE, OPEN_METRICS)], worker.render_metrics().await)
+}

@@ -1,0 +1,269 @@
+//! The shares that one worker holds: taking them in, listing them, and giving up the damaged.
+
+mod residence;
+
+use std::{
+    collections::BTreeMap,
+    io,
+    sync::{Arc, Mutex, Weak},
+    time::Duration,
+};
+
+use anyhow::Context;
+use indicatif::HumanBytes;
+use prometheus_client::metrics::counter::Counter;
+
+use super::{
+    Host, MAX_SHARES,
+    body::WordBody,
+    directory::{Directory, PartialFile},
+    file::{self, Layout, ReadError},
+    lock,
+    share::{self, Allowance, PAGE, Resident, Share},
+};
+use crate::{
+    protocol::{
+        problem::{Kind, Problem},
+        wire::{MatrixHeader, ShareList},
+    },
+    server::resources::blocking,
+};
+
+/// How often every file is read through. Damage would otherwise hide behind a copy in memory.
+const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
+
+pub(super) struct Shares {
+    host: Arc<Host>,
+    index: Mutex<BTreeMap<String, Arc<Share>>>,
+    directory: Option<Directory>,
+    /// Held while a file and its entry in `index` change together. Queries never wait for it.
+    changing: Mutex<()>,
+    damaged: Counter,
+}
+
+impl Shares {
+    /// Reads only the files' headers. Their blocks are checked in the background, and whenever they are read.
+    pub(super) fn open(host: Arc<Host>, damaged: Counter) -> anyhow::Result<Arc<Self>> {
+        let mut shares = Self {
+            host: host.clone(),
+            index: Mutex::default(),
+            directory: None,
+            changing: Mutex::default(),
+            damaged,
+        };
+        let Some(path) = &host.data_dir else { return Ok(Arc::new(shares)) };
+        let context = || format!("cannot keep shares in {}", path.display());
+        let directory = Directory::open(path).with_context(context)?;
+        for name in directory.recover().with_context(context)? {
+            shares.adopt(&directory, name);
+        }
+        shares.directory = Some(directory);
+        let shares = Arc::new(shares);
+        let watched = Arc::downgrade(&shares);
+        std::thread::Builder::new().name("scrub".into()).spawn(move || scrub(&watched))?;
+        Ok(shares)
+    }
+
+    fn adopt(&self, directory: &Directory, name: String) {
+        match directory.open_share(&name).and_then(|file| Layout::read_header(&file, &name)) {
+            Ok(layout) => {
+                let allowance = Allowance {
+                    _bytes: self.host.held_bytes.claim_anyway(share::charge(layout.matrix)),
+                    _count: self.host.held_count.claim_anyway(1),
+                };
+                self.insert(Share::on_disk(name, layout, allowance));
+            }
+            Err(ReadError::Damaged(cause)) => self.remove_damaged(directory, &name, &cause),
+            Err(error) => tracing::warn!(share = name, %error, "leaving a share's file alone"),
+        }
+    }
+
+    pub(super) fn get(&self, name: &str) -> Result<Arc<Share>, Problem> {
+        lock(&self.index).get(name).cloned().ok_or_else(not_held)
+    }
+
+    pub(super) async fn list(self: &Arc<Self>) -> ShareList {
+        let free_bytes = self.free_bytes().await;
+        ShareList { shares: lock(&self.index).keys().cloned().collect(), free_bytes }
+    }
+
+    /// The largest share that would be taken now. A disk that cannot be asked has no room.
+    pub(super) async fn free_bytes(self: &Arc<Self>) -> u64 {
+        let mut free = if self.host.held_count.free() == 0 { 0 } else { self.host.held_bytes.free() };
+        if self.directory.is_some() {
+            free = free.min(self.on_disk(|_, directory| directory.free_bytes()).await.unwrap_or(0));
+        }
+        free / PAGE * PAGE
+    }
+
+    /// Keeps the matrix that is the rest of `body`, whole or not at all.
+    pub(super) async fn put(
+        self: &Arc<Self>,
+        name: String,
+        matrix: MatrixHeader,
+        body: WordBody,
+    ) -> Result<(), Problem> {
+        let allowance = self.allow(matrix)?;
+        if self.directory.is_some() {
+            let partial = self.write(name.clone(), matrix, body).await?;
+            return self
+                .on_disk(move |this, directory| this.commit(directory, name, partial, allowance))
+                .await;
+        }
+        let claim = self.host.resident_bytes.claim_anyway(share::charge(matrix));
+        let memory = self.host.memory.reserve_soon(share::charge(matrix)).await?;
+        let words = body.rest(matrix.p, matrix.rows * matrix.cols).await?;
+        let resident = Resident { words, _memory: memory, _claim: claim };
+        self.insert(Share::in_memory(name, matrix, resident, allowance));
+        Ok(())
+    }
+
+    fn allow(&self, matrix: MatrixHeader) -> Result<Allowance, Problem> {
+        let count = self.host.held_count.claim(1).ok_or_else(|| {
+            Kind::NoRoom.because(format!("the worker holds {MAX_SHARES} shares, and takes no more"))
+        })?;
+        let bytes = self.host.held_bytes.claim(share::charge(matrix)).ok_or_else(|| {
+            Kind::NoRoom.because(format!(
+                "the share takes {} and the worker has {} free; raise its --max-held-bytes",
+                HumanBytes(share::charge(matrix)),
+                HumanBytes(self.host.held_bytes.free()),
+            ))
+        })?;
+        Ok(Allowance { _bytes: bytes, _count: count })
+    }
+
+    /// Takes a block at a time from the network to the disk.
+    async fn write(
+        self: &Arc<Self>,
+        name: String,
+        matrix: MatrixHeader,
+        mut body: WordBody,
+    ) -> Result<PartialFile, Problem> {
+        let mut partial = self.on_disk(move |_, directory| directory.create(&name, matrix)).await?;
+        let height = file::block_rows(matrix);
+        let _memory = self.reserve(4 * (height * matrix.cols) as u64).await?;
+        let mut block = vec![0; height * matrix.cols];
+        for top in (0..matrix.rows).step_by(height) {
+            block.truncate((matrix.rows - top) * matrix.cols);
+            body.fill(matrix.p, &mut block).await?;
+            (partial, block) =
+                self.on_disk(move |_, _| partial.write_block(&block).map(|()| (partial, block))).await?;
+        }
+        body.end().await?;
+        Ok(partial)
+    }
+
+    fn commit(
+        &self,
+        directory: &Directory,
+        name: String,
+        partial: PartialFile,
+        allowance: Allowance,
+    ) -> io::Result<()> {
+        partial.sync()?;
+        let share = Share::on_disk(name, partial.layout, allowance);
+        let changing = lock(&self.changing);
+        let _replaced = self.retire(directory, &share.name);
+        directory.rename(partial, &share.name)?;
+        self.insert(share);
+        drop(changing);
+        directory.sync()
+    }
+
+    fn insert(&self, share: Share) {
+        // Freeing the old share can take a while, so it outlives the lock.
+        let _replaced = lock(&self.index).insert(share.name.clone(), Arc::new(share));
+    }
+
+    fn retire(&self, directory: &Directory, name: &str) -> Option<Arc<Share>> {
+        self.get(name).ok().inspect(|share| share.retire(directory))
+    }
+
+    pub(super) async fn delete(self: &Arc<Self>, name: String) -> Result<(), Problem> {
+        if self.directory.is_none() {
+            let _deleted = lock(&self.index).remove(&name);
+            return Ok(());
+        }
+        self.on_disk(move |this, directory| {
+            let changing = lock(&this.changing);
+            let _deleted = this.retire(directory, &name);
+            directory.remove(&name)?;
+            lock(&this.index).remove(&name);
+            drop(changing);
+            directory.sync()
+        })
+        .await
+    }
+
+    /// Runs to its end even if the caller hangs up, so a file and the index never part.
+    async fn on_disk<T: Send + 'static>(
+        self: &Arc<Self>,
+        work: impl FnOnce(&Self, &Directory) -> io::Result<T> + Send + 'static,
+    ) -> Result<T, Problem> {
+        let this = self.clone();
+        blocking(move || work(&this, this.directory())).await.map_err(|error| match error.kind() {
+            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                Kind::NoRoom.because("the worker's disk is too full for this share")
+            }
+            _ => disk_failed(&error),
+        })
+    }
+
+    fn directory(&self) -> &Directory {
+        self.directory.as_ref().expect("only a worker with a directory has files")
+    }
+
+    /// Gives a share up if its file is damaged, and says what its queries are told.
+    pub(super) fn read_failed(&self, share: &Arc<Share>, error: &ReadError) -> Problem {
+        if let ReadError::Unopened(error) = error {
+            return disk_failed(error);
+        }
+        let _changing = lock(&self.changing);
+        // The name may have passed to a sound share meanwhile.
+        if self.get(&share.name).is_ok_and(|current| Arc::ptr_eq(&current, share)) {
+            self.remove_damaged(self.directory(), &share.name, &error.to_string());
+            lock(&self.index).remove(&share.name);
+        }
+        not_held()
+    }
+
+    fn remove_damaged(&self, directory: &Directory, name: &str, cause: &str) {
+        tracing::warn!(share = name, cause, "dropping a damaged share");
+        self.damaged.inc();
+        if let Err(error) = directory.remove(name) {
+            tracing::warn!(share = name, %error, "cannot remove a damaged share's file");
+        }
+    }
+
+    fn check_file(&self, share: &Share) -> Result<(), ReadError> {
+        let (file, layout) = share.open(self.directory())?;
+        let height = file::block_rows(share.matrix);
+        let mut buffer = Vec::new();
+        for top in (0..share.matrix.rows).step_by(height) {
+            layout.read_rows(&file, top..share.matrix.rows.min(top + height), &mut buffer)?;
+        }
+        Ok(())
+    }
+}
+
+fn scrub(watched: &Weak<Shares>) {
+    while let Some(shares) = watched.upgrade() {
+        let names: Vec<_> = lock(&shares.index).keys().cloned().collect();
+        for share in names.iter().filter_map(|name| shares.get(name).ok()) {
+            if let Err(error) = shares.check_file(&share) {
+                shares.read_failed(&share, &error);
+            }
+        }
+        drop(shares);
+        std::thread::sleep(SCRUB_INTERVAL);
+    }
+}
+
+fn not_held() -> Problem {
+    Kind::NotFound.because("this worker holds no such share")
+}
+
+fn disk_failed(error: &io::Error) -> Problem {
+    tracing::error!(%error, "the data directory failed");
+    Kind::Unavailable.because("the worker cannot use its data directory; its log has the cause")
+}
