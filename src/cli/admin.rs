@@ -6,15 +6,14 @@ use reqwest::Method;
 use secrecy::ExposeSecret;
 
 use super::{
+    args::one_of,
     output::{note, print, print_json, short_time, table},
     remote::ServerArgs,
 };
-use crate::{
-    protocol::{client::Client, secret, tls},
-    server::api::{
-        keys::{Key, KeyList, KeyRequest, Role},
-        workers::{Worker, WorkerList, WorkerRequest},
-    },
+use crate::protocol::{
+    api::{Key, KeyList, KeyRequest, Role, Worker, WorkerList, WorkerRequest},
+    client::Client,
+    secret, tls,
 };
 
 /// A command that manages one kind of thing on a server.
@@ -97,7 +96,7 @@ pub(super) enum KeysCommand {
         /// Who or what it is for
         name: String,
         /// What it may do [default: worker with --domain, else client]
-        #[arg(long)]
+        #[arg(long, value_parser = one_of(&Role::ALL, Role::name))]
         role: Option<Role>,
         /// The trust domain that a worker key enrols in
         #[arg(long)]
@@ -116,8 +115,13 @@ pub(super) async fn keys(Manage { command, json, server }: KeysArgs) -> anyhow::
                 return print_json(&list);
             }
             let row = |key: Key| {
-                let role = if key.role == Role::Worker { "worker" } else { "client" };
-                [key.id, key.name, role.into(), key.domain.unwrap_or_default(), short_time(&key.created_at)]
+                [
+                    key.id,
+                    key.name,
+                    key.role.name().into(),
+                    key.domain.unwrap_or_default(),
+                    short_time(&key.created_at),
+                ]
             };
             print(&table(["ID", "NAME", "ROLE", "DOMAIN", "CREATED"], list.keys.into_iter().map(row)))
         }

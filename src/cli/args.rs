@@ -9,6 +9,7 @@ use crate::{
     format::Format,
     math::code::Scheme,
     protocol::{
+        api::TableOptions,
         report::{Grid, SchemeName},
         tls::Identity,
     },
@@ -30,14 +31,41 @@ pub(super) struct CodeArgs {
     pub partition: Option<Grid>,
 }
 
+#[derive(clap::Args)]
+pub(super) struct TableArgs {
+    /// Whether a table's first row names its columns. It is detected unless given.
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    header: Option<bool>,
+    /// The columns to read: numbers from 1, ranges such as `2-5` or `3-`, or names, between commas.
+    #[arg(long, value_name = "LIST")]
+    columns: Option<String>,
+    /// The decimal mark, `point` or `comma`, where a table leaves it in doubt.
+    #[arg(long, value_name = "MARK")]
+    decimal: Option<String>,
+}
+
+impl TableArgs {
+    pub(super) fn options(&self) -> TableOptions {
+        TableOptions { header: self.header, columns: self.columns.clone(), decimal: self.decimal.clone() }
+    }
+}
+
+/// One of these values, by its name.
+pub(super) fn one_of<T: Copy + Send + Sync>(
+    values: &'static [T],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(values.iter().map(|&value| name(value))).try_map(move |given| {
+        values.iter().copied().find(|&value| name(value) == given).ok_or("no such value")
+    })
+}
+
 fn scheme() -> impl TypedValueParser<Value = SchemeName> {
-    PossibleValuesParser::new(Scheme::ALL.iter().map(|scheme| scheme.name()))
-        .try_map(|name| Scheme::from_name(&name).map(SchemeName).ok_or("no such scheme"))
+    one_of(Scheme::ALL, Scheme::name).map(SchemeName)
 }
 
 pub(super) fn format() -> impl TypedValueParser<Value = Format> {
-    PossibleValuesParser::new(Format::ALL.iter().map(|format| format.name()))
-        .try_map(|name| Format::from_name(&name).ok_or("no such format"))
+    one_of(Format::ALL, Format::name)
 }
 
 pub(super) fn three_sizes(text: &str) -> Result<[usize; 3], &'static str> {

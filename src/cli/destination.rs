@@ -13,8 +13,7 @@ use tempfile::NamedTempFile;
 use super::{args, exit::usage, jobs, progress::Bars};
 use crate::{
     format::Format,
-    protocol::{client::Client, report::FormatName},
-    server::api::jobs::Job,
+    protocol::{api::Job, client::Client, report::FormatName},
 };
 
 #[derive(clap::Args)]

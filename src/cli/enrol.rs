@@ -7,9 +7,9 @@ use reqwest::Method;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::{
-    protocol::client::{Client, ClientError},
-    server::api::workers::{Worker, WorkerRequest},
+use crate::protocol::{
+    api::{Worker, WorkerRequest},
+    client::{Client, ClientError},
 };
 
 /// A worker that dies without leaving is forgotten after this long.

@@ -4,15 +4,17 @@ use reqwest::Method;
 
 use super::{
     admin::{Manage, delete, segment},
+    args::one_of,
     destination::OutputArgs,
     exit::Stop,
     output::{note, print, print_json, printable, short_time, table},
     plan,
     progress::Bars,
 };
-use crate::{
-    protocol::{client::Client, report::Share},
-    server::api::jobs::{Job, JobList, Status},
+use crate::protocol::{
+    api::{Job, JobList, Status},
+    client::Client,
+    report::Share,
 };
 
 #[derive(clap::Args)]
@@ -26,7 +28,7 @@ pub(super) struct Args {
 #[derive(clap::Args)]
 pub(super) struct Filter {
     /// List only jobs with this status
-    #[arg(long)]
+    #[arg(long, value_parser = one_of(&Status::ALL, Status::name))]
     status: Option<Status>,
     /// List this many [default: 50]
     #[arg(long, value_name = "N")]

@@ -13,7 +13,7 @@ use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
 use super::{
-    args::{self, CodeArgs},
+    args::{self, CodeArgs, TableArgs},
     destination::{Destination, OutputArgs},
     exit::{Stop, is_closed_pipe, usage},
     jobs, local,
@@ -26,14 +26,10 @@ use super::{
 use crate::{
     math::number::{Arithmetic, Spec},
     protocol::{
+        api::{Job, JobRequest, TableOptions, Upload},
         client::{Client, ClientError},
         report::Outcome,
         secret,
-    },
-    server::api::{
-        job_request::JobRequest,
-        jobs::Job,
-        matrices::{TableOptions, Upload},
     },
 };
 
@@ -68,7 +64,7 @@ pub(super) struct Args {
     #[arg(long)]
     transpose_b: bool,
     #[command(flatten)]
-    table: TableOptions,
+    table: TableArgs,
     /// The columns to read from B, where they differ from --columns; `1-` is all
     #[arg(long, value_name = "LIST")]
     columns_b: Option<String>,
@@ -119,6 +115,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 impl Run<'_> {
     async fn multiply(&mut self, destination: Destination) -> anyhow::Result<()> {
         let (Args { a, b, table, columns_b, .. }, began) = (self.args, Instant::now());
+        let table = &table.options();
         let first = self.upload("A", a, table).await?;
         let second = match columns_b {
             None if a == b => first.clone(),

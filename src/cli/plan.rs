@@ -15,13 +15,11 @@ use super::{
 use crate::{
     math::code::{self, SearchLimits},
     protocol::{
+        api::{PlanRequest, PlotRequest},
         problem::Problem,
         report::{Candidate, Chance, Grid, Loss, Plan, Survival},
     },
-    server::{
-        api::plans::{PlanRequest, PlotRequest},
-        coordinator::plan_for_pool,
-    },
+    server::coordinator::plan_for_pool,
 };
 
 #[derive(clap::Args)]

@@ -16,10 +16,11 @@ use crate::{
     math::field,
     protocol::{
         address::{BaseUrl, PlainHttp},
+        api::WorkerRequest,
         secret,
         tls::Identity,
     },
-    server::{api::workers::WorkerRequest, http::Listener, resources, worker},
+    server::{http::Listener, resources, worker},
 };
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use backon::{ExponentialBuilder, Retryable};
 use reqwest::{
     Method, RequestBuilder, Response,
     header::{AUTHORIZATION, HeaderMap},
@@ -96,14 +97,7 @@ impl Client {
         &self,
         request: impl Fn() -> RequestBuilder,
     ) -> Result<T, ClientError> {
-        let began = std::time::Instant::now();
-        loop {
-            match self.json(request()).await {
-                Err(error) if error.is_passing() && began.elapsed() < PERSISTENCE => {}
-                outcome => return outcome,
-            }
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
+        (|| self.json(request())).retry(backoff()).when(ClientError::is_passing).await
     }
 
     async fn read<T: DeserializeOwned>(&self, response: Response) -> Result<T, ClientError> {
@@ -114,4 +108,13 @@ impl Client {
     pub(crate) fn unreachable(&self, error: &reqwest::Error) -> ClientError {
         ClientError::Unreachable { url: self.url.as_str().into(), cause: outbound::root_cause(error) }
     }
+}
+
+fn backoff() -> ExponentialBuilder {
+    ExponentialBuilder::new()
+        .with_min_delay(Duration::from_millis(250))
+        .with_max_delay(Duration::from_secs(1))
+        .with_jitter()
+        .with_total_delay(Some(PERSISTENCE))
+        .without_max_times()
 }

@@ -3,6 +3,8 @@
 #[cfg(feature = "server")]
 pub(crate) mod address;
 #[cfg(feature = "server")]
+pub(crate) mod api;
+#[cfg(feature = "server")]
 pub(crate) mod client;
 #[cfg(feature = "server")]
 pub(crate) mod outbound;

@@ -5,6 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use crate::format::ReadError;
+
 macro_rules! kinds {
     ($($kind:ident $status:literal $slug:literal $title:literal,)*) => {
         /// The kinds of problem. Clients match on the slugs, so none may ever change.
@@ -99,6 +101,17 @@ impl Problem {
     pub(crate) fn internal(cause: impl fmt::Display) -> Self {
         tracing::error!(cause = cause.to_string(), "internal error");
         Kind::Internal.because("the server failed; its log has the cause")
+    }
+}
+
+impl From<ReadError> for Problem {
+    fn from(error: ReadError) -> Self {
+        match error {
+            ReadError::Invalid(_) => Kind::InvalidMatrix.because(error),
+            ReadError::TooLarge(_) => Kind::TooLarge.because(error),
+            ReadError::NoMemory => Kind::Busy.because(error),
+            ReadError::Io(error) => error.downcast().unwrap_or_else(Problem::internal),
+        }
     }
 }
 

@@ -51,15 +51,13 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     // Whatever is in here is aborted when the service ends.
     let mut background = JoinSet::new();
     let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;
-    let (pool, memory) = (Pool::new(local, plain_workers), Budget::new(memory));
-    let coordinator = Arc::new(Coordinator::new(config, db, blobs, pool, memory));
-    coordinator.pool.refresh(&coordinator.db).await?;
+    let pool = Pool::new(local, plain_workers);
+    pool.refresh(&db).await?;
+    let coordinator = Arc::new(Coordinator::new(config, db, blobs, pool, Budget::new(memory)));
 
     let server = tokio::spawn(listener.serve(api::router(coordinator.clone(), api), stopping.clone()));
     let this = coordinator.clone();
-    background.spawn(async move {
-        tokio::join!(this.db.relay_events(), this.pool.follow(&this.db), this.sweep());
-    });
+    background.spawn(async move { this.maintain().await });
 
     Ok(async move {
         resources::joined(tokio::spawn(coordinator.drive(draining)).await).await;

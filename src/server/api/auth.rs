@@ -5,21 +5,17 @@ use axum::{extract::FromRequestParts, http::request::Parts};
 use super::{App, extract::is_id};
 use crate::{
     protocol::{
+        api::Key,
         problem::{Kind, Problem},
         secret,
     },
-    server::{http, store::KeyRow},
+    server::http,
 };
 
 const ADMIN: &str = "admin";
 
-/// A key is its row's id, a dot, and a secret. Only the hash of the whole is stored.
-pub(super) fn new_key(id: &str) -> String {
-    format!("{id}.{}", secret::random_hex::<24>())
-}
-
 /// The caller's key, or `None` for the admin's.
-async fn authenticate(parts: &Parts, app: &App) -> Result<Option<KeyRow>, Problem> {
+async fn authenticate(parts: &Parts, app: &App) -> Result<Option<Key>, Problem> {
     let key = http::bearer(&parts.headers)
         .ok_or_else(|| Kind::Unauthorized.because("no key was sent as `Authorization: Bearer KEY`"))?;
     let hash = secret::hash(key);
@@ -27,10 +23,9 @@ async fn authenticate(parts: &Parts, app: &App) -> Result<Option<KeyRow>, Proble
         return Ok(None);
     }
     if let Some((id, _)) = key.split_once('.').filter(|(id, _)| is_id(id))
-        && let Some(row) = app.coordinator.db.key(id).await?
-        && secret::same(&hash, &row.hash)
+        && let Some(known) = app.coordinator.recognise_key(id, &hash).await?
     {
-        return Ok(Some(row));
+        return Ok(Some(known));
     }
     Err(Kind::Unauthorized.because("the key is unknown or revoked; ask the admin for one"))
 }
@@ -68,7 +63,7 @@ impl FromRequestParts<App> for Client {
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
         match authenticate(parts, app).await? {
-            Some(KeyRow { domain: Some(_), .. }) => {
+            Some(Key { domain: Some(_), .. }) => {
                 Err(Kind::Forbidden
                     .because("a worker key can only enrol and remove workers; use a client key"))
             }
@@ -90,10 +85,10 @@ impl FromRequestParts<App> for Registrar {
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
         match authenticate(parts, app).await? {
             None => Ok(Self::default()),
-            Some(KeyRow { domain: None, .. }) => {
+            Some(Key { domain: None, .. }) => {
                 Err(Kind::Forbidden.because("this needs a worker key or the admin key"))
             }
-            Some(KeyRow { id, domain, .. }) => Ok(Self { key_id: Some(id), domain }),
+            Some(Key { id, domain, .. }) => Ok(Self { key_id: Some(id), domain }),
         }
     }
 }

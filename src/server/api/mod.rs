@@ -1,20 +1,24 @@
-//! The REST API: routes, wire types and authentication. It does not know how a job runs.
+//! The REST API: routes and authentication. It knows neither how a job runs nor the store.
 
 mod auth;
 mod domains;
 mod extract;
-pub(crate) mod job_request;
-pub(crate) mod jobs;
-pub(crate) mod keys;
-pub(crate) mod matrices;
+mod files;
+mod job_request;
+mod jobs;
+mod keys;
+mod matrices;
 mod openapi;
 mod operations;
 mod page;
-pub(crate) mod plans;
+mod paging;
+mod plans;
+mod repeatable;
 mod results;
 mod trace;
 mod transfer;
-pub(crate) mod workers;
+mod waiting;
+mod workers;
 
 use std::{sync::Arc, time::Duration};
 
@@ -26,7 +30,7 @@ use utoipa_swagger_ui::SwaggerUi;
 
 use crate::{
     protocol::secret,
-    server::{coordinator::Coordinator, http, store::Millis},
+    server::{coordinator::Coordinator, http},
 };
 
 pub(crate) struct Config {
@@ -79,9 +83,4 @@ pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
     let router = router.merge(SwaggerUi::new("/docs").url("/openapi.json", document).config(viewer));
     http::with_fallbacks(router.with_state(app.clone()), "/docs lists them")
         .layer(middleware::from_fn_with_state(app, trace::request))
-}
-
-/// RFC 3339, in UTC.
-fn timestamp(time: Millis) -> String {
-    format!("{:.3}", jiff::Timestamp::from_millisecond(time).unwrap_or(jiff::Timestamp::MAX))
 }

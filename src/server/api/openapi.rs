@@ -9,8 +9,8 @@ use utoipa::{
     },
 };
 
-use super::jobs::Status;
 use crate::protocol::{
+    api::Status,
     problem::{Kind, Problem},
     report::FormatName,
 };

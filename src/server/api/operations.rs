@@ -10,10 +10,7 @@ use axum::{
     },
     response::IntoResponse,
 };
-use tokio::{
-    sync::Mutex,
-    time::{Instant, timeout},
-};
+use tokio::{sync::Mutex, time::Instant};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{App, auth::Client};
@@ -21,7 +18,6 @@ use crate::protocol::problem::{Kind, Problem};
 
 /// `/readyz` needs no key and writes to the store, so a verdict serves everyone for this long.
 const FRESH_FOR: Duration = Duration::from_secs(1);
-const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(super) struct Readiness(Mutex<Option<(Instant, Result<(), Problem>)>>);
@@ -55,19 +51,11 @@ async fn get_readiness(State(app): State<App>) -> Result<&'static str, Problem> 
     let verdict = match &*last {
         Some((time, verdict)) if time.elapsed() < FRESH_FOR => verdict.clone(),
         _ => {
-            let verdict = check(&app).await;
+            let verdict = app.coordinator.check_ready().await;
             last.insert((Instant::now(), verdict)).1.clone()
         }
     };
     verdict.map(|()| "ready\n")
-}
-
-async fn check(app: &App) -> Result<(), Problem> {
-    let (db, blobs) = (&app.coordinator.db, &app.coordinator.blobs);
-    let (database, store) =
-        tokio::join!(timeout(CHECK_TIMEOUT, db.ping()), timeout(CHECK_TIMEOUT, blobs.ping()));
-    database.map_err(|_| Kind::Unavailable.because("the database does not answer"))??;
-    Ok(store.map_err(|_| Kind::Unavailable.because("the storage does not answer"))??)
 }
 
 /// Get Prometheus metrics

@@ -3,122 +3,22 @@
 use std::sync::{Arc, LazyLock};
 
 use axum::{Json, extract::State, http::header::CONTENT_TYPE, response::IntoResponse};
-use serde::{Deserialize, Serialize};
 use tokio::sync::Semaphore;
-use utoipa::ToSchema;
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{App, auth::Client, extract::JsonBody, transfer::take};
 use crate::{
-    math::{
-        code::{self, Demand, Figure, Partition, Scheme},
-        field::Shape,
-        matrix::Dtype,
-        number::{Arithmetic, Spec, Summary},
-    },
+    math::code,
     protocol::{
-        problem::{Kind, Problem},
-        report::{Candidate, Grid, Plan, SchemeName},
+        api::{PlanRequest, PlotRequest},
+        problem::Problem,
+        report::Plan,
     },
     server::{coordinator::plan_for_pool, resources::blocking},
 };
 
-const LARGEST_SIZE: usize = 1 << 28;
-
 pub(super) fn routes() -> OpenApiRouter<App> {
     OpenApiRouter::new().routes(routes!(create_plan)).routes(routes!(draw_plot))
-}
-
-/// What to plan for. With neither `partition` nor `workers`, the plan is for the registered pool.
-#[derive(Default, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(example = json!({"t": 2, "s": 1, "workers": 30, "rows": 4096, "inner": 4096, "cols": 4096}))]
-pub(crate) struct PlanRequest {
-    /// Colluding domains that learn nothing.
-    #[schema(nullable = false, default = 1, maximum = 256)]
-    pub t: Option<usize>,
-    /// Domains that may be slow, dead or lying.
-    #[schema(nullable = false, default = 0, maximum = 256)]
-    pub s: Option<usize>,
-    /// The code family. Absent: `auto`.
-    #[schema(nullable = false)]
-    pub scheme: Option<SchemeName>,
-    /// How to cut the matrices. Absent: the fastest cut that the workers can serve.
-    #[schema(nullable = false)]
-    pub partition: Option<Grid>,
-    /// The number of trust domains to plan for.
-    #[schema(nullable = false)]
-    pub workers: Option<usize>,
-    /// A's rows. Give `rows`, `inner` and `cols` together.
-    #[schema(nullable = false, minimum = 1, maximum = 268435456)]
-    pub rows: Option<usize>,
-    /// A's columns, and B's rows.
-    #[schema(nullable = false, minimum = 1, maximum = 268435456)]
-    pub inner: Option<usize>,
-    /// B's columns.
-    #[schema(nullable = false, minimum = 1, maximum = 268435456)]
-    pub cols: Option<usize>,
-    /// With sizes: count bytes and time for integers of this many bits, and not for one prime.
-    #[schema(nullable = false, minimum = 1, maximum = 64)]
-    pub bits: Option<u32>,
-    /// Add `families`: every family on the chosen partition.
-    #[schema(nullable = false, default = false)]
-    pub compare: Option<bool>,
-    /// Add `survival`: the chance of decoding after more than `s` losses.
-    #[schema(nullable = false, default = false)]
-    pub survival: Option<bool>,
-    /// Add `survival`, with the chance of decoding when each worker, or each hypernode, fails with
-    /// this probability.
-    #[schema(nullable = false, minimum = 0, maximum = 1)]
-    pub failure_probability: Option<f64>,
-}
-
-impl PlanRequest {
-    pub(crate) fn to_core(&self, max_workers: usize) -> Result<code::Request, Problem> {
-        let shape = match [self.rows, self.inner, self.cols] {
-            [None, None, None] if self.bits.is_none() => None,
-            [Some(rows), Some(inner), Some(cols)]
-                if [rows, inner, cols].iter().all(|n| (1..=LARGEST_SIZE).contains(n)) =>
-            {
-                Some(Shape { rows, inner, cols })
-            }
-            _ => {
-                return Err(Kind::InvalidRequest
-                    .because("give `rows`, `inner` and `cols` together, each from 1 to 2^28"));
-            }
-        };
-        if self.failure_probability.is_some_and(|chance| !(0.0..=1.0).contains(&chance)) {
-            return Err(Kind::InvalidRequest.because("`failure_probability` must be from 0 to 1"));
-        }
-        Ok(code::Request {
-            t: self.t.unwrap_or(1),
-            s: self.s.unwrap_or(0),
-            scheme: self.scheme.map_or(Scheme::Auto, |name| name.0),
-            partition: self.partition.map(Into::into),
-            pool: self.workers,
-            max_workers,
-            shape,
-            demand: shape.zip(self.bits).map(|(shape, bits)| integer_demand(shape, bits)).transpose()?,
-        })
-    }
-
-    /// The plan with the extras that were asked for.
-    pub(crate) fn describe(&self, request: &code::Request, plan: &code::Plan) -> Plan {
-        let families = || code::compare(plan.t, plan.s, plan.partition).iter().map(Candidate::from).collect();
-        let wants_survival = self.survival == Some(true) || self.failure_probability.is_some();
-        Plan {
-            families: (self.compare == Some(true)).then(families),
-            survival: wants_survival.then(|| plan.survival(self.failure_probability).into()),
-            ..Plan::new(plan, request.shape.map(|shape| (shape, 1)))
-        }
-    }
-}
-
-fn integer_demand(Shape { rows, inner, cols }: Shape, bits: u32) -> Result<Demand, Problem> {
-    let matrix = |rows, cols| Summary { rows, cols, dtype: Dtype::I64, bits: 1 };
-    let spec = Spec { bits: Some(bits), ..Spec::default() };
-    let arithmetic = Arithmetic::new(&spec, &matrix(rows, inner), &matrix(inner, cols))?;
-    Ok(Demand { bits: arithmetic.product_bits(), native: None })
 }
 
 /// A plan or a plot can take a second. One at a time, they cannot crowd out the jobs' own work.
@@ -162,48 +62,6 @@ async fn create_plan(
         Ok(Json(asked.describe(&request, &plan)))
     })
     .await
-}
-
-/// With `partition`: each family's rate against T. With `workers`: its best rate for that pool.
-#[derive(Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
-#[schema(example = json!({"partition": {"k": 2, "m": 10, "l": 2}, "max_t": 30}))]
-pub(crate) struct PlotRequest {
-    /// The cut to plot. Give this or `workers`.
-    #[schema(nullable = false)]
-    pub partition: Option<Grid>,
-    /// The number of trust domains.
-    #[schema(nullable = false, minimum = 1, maximum = 1024)]
-    pub workers: Option<usize>,
-    /// With `workers`: the least K, M and L to consider.
-    #[schema(nullable = false)]
-    pub at_least: Option<Grid>,
-    /// Domains that may be slow, dead or lying.
-    #[schema(nullable = false, default = 0, maximum = 256)]
-    pub s: Option<usize>,
-    /// The largest T on the axis.
-    #[schema(nullable = false, default = 20, minimum = 1, maximum = 256)]
-    pub max_t: Option<usize>,
-}
-
-impl PlotRequest {
-    pub(crate) fn draw(&self) -> Result<String, Problem> {
-        let (s, max_t) = (self.s.unwrap_or(0), self.max_t.unwrap_or(20));
-        let figure = match (self.partition, self.workers, self.at_least) {
-            (Some(partition), None, None) => Figure::RateAgainstT { partition: partition.into(), s, max_t },
-            (None, Some(pool), least) => Figure::BestRate {
-                pool,
-                least: least.map_or(Partition { k: 1, m: 1, l: 1 }, Into::into),
-                s,
-                max_t,
-            },
-            _ => {
-                return Err(Kind::InvalidRequest
-                    .because("a plot needs `partition`, or else `workers` with an optional `at_least`"));
-            }
-        };
-        Ok(figure.svg()?)
-    }
 }
 
 /// Plot the families' rates

@@ -1,11 +1,15 @@
-//! Cancelling and erasing jobs. An `owner` of `None` is the admin.
+//! Cancelling and erasing jobs. A `scope` is the one owner whose jobs count, or `None` for all.
 
 use futures_util::future::join_all;
 
-use super::{Coordinator, task::Task};
+use super::{Coordinator, jobs::no_such_job, task::Task};
 use crate::{
-    protocol::{problem::Problem, report::from_json},
-    server::store::{self, JobRow},
+    protocol::{
+        api::{Job, Status},
+        problem::{Kind, Problem},
+        report::from_json,
+    },
+    server::store,
 };
 
 impl Coordinator {
@@ -14,23 +18,36 @@ impl Coordinator {
         join_all(task.inline_objects().map(|name| self.blobs.discard(name))).await;
     }
 
-    /// `None` if there is no such live job.
-    pub(crate) async fn cancel(&self, id: &str, owner: Option<&str>) -> Result<Option<JobRow>, Problem> {
-        let Some(job) = self.db.cancel_job(id, owner, store::now(), self.keep_until()).await? else {
+    /// Cancelling twice is no error.
+    pub(crate) async fn cancel_job(&self, id: &str, scope: Option<&str>) -> Result<Job, Problem> {
+        let job = match self.cancel_if_live(id, scope).await? {
+            Some(job) => job,
+            None => self.job(id, scope).await?,
+        };
+        match job.status {
+            Status::Cancelled => Ok(job),
+            status => {
+                Err(Kind::JobEnded.because(format!("the job has {}, and can only be erased", status.name())))
+            }
+        }
+    }
+
+    async fn cancel_if_live(&self, id: &str, scope: Option<&str>) -> Result<Option<Job>, Problem> {
+        let Some(row) = self.db.cancel_job(id, scope, store::now(), self.keep_until()).await? else {
             return Ok(None);
         };
         self.metrics.job_ended("cancelled");
-        self.discard_inputs(&from_json(&job.task)?).await;
-        Ok(Some(job))
+        self.discard_inputs(&from_json(&row.task)?).await;
+        Job::try_from(&row).map(Some)
     }
 
-    /// Cancels the job if need be, and removes it with its result. False if there is no such job.
-    pub(crate) async fn erase(&self, id: &str, owner: Option<&str>) -> Result<bool, Problem> {
-        self.cancel(id, owner).await?;
-        let Some(job) = self.db.delete_ended_job(id, owner).await? else { return Ok(false) };
+    /// Cancels the job if need be, and removes it with its result.
+    pub(crate) async fn erase_job(&self, id: &str, scope: Option<&str>) -> Result<(), Problem> {
+        self.cancel_if_live(id, scope).await?;
+        let job = self.db.delete_ended_job(id, scope).await?.ok_or_else(no_such_job)?;
         if let Some(name) = job.result_name() {
             self.blobs.discard(&name).await;
         }
-        Ok(true)
+        Ok(())
     }
 }

@@ -2,6 +2,7 @@
 //!
 //! One job's path is `intake`, `driver`, `lease`, `run`, `round`, `gathering`, `delivery` and `link`.
 
+mod availability;
 mod cancel;
 mod dealer;
 mod delivery;
@@ -9,11 +10,14 @@ mod driver;
 mod gathering;
 mod handoff;
 mod intake;
+mod jobs;
+mod keys;
 mod lease;
 mod link;
 mod metrics;
 mod pool;
 mod record;
+mod registry;
 mod replica;
 mod round;
 mod run;
@@ -28,6 +32,7 @@ use std::time::Duration;
 pub(crate) use intake::{Idempotency, Source, Submission};
 pub(crate) use metrics::Metrics;
 pub(crate) use pool::{Domain, Pool};
+pub(crate) use registry::NewWorker;
 pub(crate) use replica::Replica;
 pub(crate) use task::{Settings, plan_for_pool};
 
@@ -56,8 +61,8 @@ pub(crate) struct Config {
 
 pub(crate) struct Coordinator {
     pub config: Config,
-    pub db: Db,
-    pub blobs: Blobs,
+    db: Db,
+    blobs: Blobs,
     pub pool: Pool,
     pub memory: Budget,
     pub metrics: Metrics,

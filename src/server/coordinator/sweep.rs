@@ -11,8 +11,13 @@ use crate::server::store;
 const RENEWAL_GRACE: Duration = Duration::from_secs(60);
 
 impl Coordinator {
+    /// Follows the database and sweeps, for ever.
+    pub(crate) async fn maintain(&self) {
+        tokio::join!(self.db.relay_events(), self.pool.follow(&self.db), self.sweep());
+    }
+
     /// Sweeps for ever. Every step can be repeated, and run by several coordinators at once.
-    pub(crate) async fn sweep(&self) {
+    async fn sweep(&self) {
         let pause = self.config.retention.min(self.config.orphan_age).min(Duration::from_secs(10)) / 2;
         let (mut reachable_since, mut orphans_due) = (Instant::now(), Instant::now());
         loop {

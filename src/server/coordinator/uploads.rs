@@ -1,39 +1,66 @@
-//! Keeping and erasing uploads. An `owner` of `None` is the admin.
+//! Keeping and erasing uploads. A `scope` is the one owner whose uploads count, or `None` for all.
 
 use std::sync::Arc;
 
 use super::Coordinator;
 use crate::{
-    math::matrix::Matrix,
+    format::Parsed,
     protocol::{
-        problem::Problem,
-        report::{Facts, to_json},
+        api::{Upload, timestamp},
+        problem::{Kind, Problem},
+        report::{Facts, from_json, to_json},
         secret,
     },
-    server::store::{self, MatrixRow},
+    server::{
+        resources::compute,
+        store::{self, MatrixRow},
+    },
 };
 
 impl Coordinator {
-    pub(crate) async fn keep_upload(
-        &self,
-        owner: &str,
-        matrix: Matrix,
-        facts: &Facts,
-    ) -> Result<MatrixRow, Problem> {
+    pub(crate) async fn keep_upload(&self, owner: &str, parsed: Parsed) -> Result<Upload, Problem> {
+        let entries = parsed.matrix.rows() * parsed.matrix.cols();
+        let (facts, matrix) = compute(entries, move || (Facts::of(&parsed), parsed.matrix)).await;
         let id = secret::new_id("mat");
         self.blobs.put(&id, Arc::new(matrix)).await?;
-        let (created_at, expires_at) = (store::now(), self.keep_until());
-        let row = MatrixRow { id, owner: owner.into(), facts: to_json(facts), created_at, expires_at };
+        let row = MatrixRow {
+            id,
+            owner: owner.into(),
+            facts: to_json(&facts),
+            created_at: store::now(),
+            expires_at: self.keep_until(),
+        };
         self.db.insert_matrix(&row).await?;
-        Ok(row)
+        Ok(describe(row, facts))
     }
 
-    /// False if there is no such upload.
-    pub(crate) async fn erase_upload(&self, id: &str, owner: Option<&str>) -> Result<bool, Problem> {
-        let found = self.db.expire_matrix(id, owner, store::now()).await?;
-        if found {
-            self.remove_expired_uploads().await?;
-        }
-        Ok(found)
+    pub(crate) async fn upload(&self, id: &str, scope: Option<&str>) -> Result<Upload, Problem> {
+        let row = self.db.matrix(id, scope, store::now()).await?.ok_or_else(no_such_matrix)?;
+        let facts = from_json(&row.facts)?;
+        Ok(describe(row, facts))
     }
+
+    pub(crate) async fn erase_upload(&self, id: &str, scope: Option<&str>) -> Result<(), Problem> {
+        if !self.db.expire_matrix(id, scope, store::now()).await? {
+            return Err(no_such_matrix());
+        }
+        Ok(self.remove_expired_uploads().await?)
+    }
+}
+
+fn describe(row: MatrixRow, Facts { size, bits, warnings, .. }: Facts) -> Upload {
+    Upload {
+        id: row.id,
+        rows: size.rows,
+        cols: size.cols,
+        dtype: size.dtype,
+        bits,
+        warnings,
+        created_at: timestamp(row.created_at),
+        expires_at: timestamp(row.expires_at),
+    }
+}
+
+fn no_such_matrix() -> Problem {
+    Kind::NotFound.because("you have no such matrix; it may have expired or been erased")
 }

@@ -19,14 +19,13 @@ mod workers;
 
 pub(crate) use blobs::{Blobs, Location};
 pub(crate) use db::Db;
+pub(crate) use events::JobWatch;
 pub(crate) use jobs::{Inserted, JobRow, NewJob, QueueLimits, input_name, result_name};
 pub(crate) use keys::KeyRow;
 pub(crate) use matrices::MatrixRow;
 pub(crate) use queue::{ClaimLimits, Ending, Lease};
 pub(crate) use seal::StorageKeys;
 pub(crate) use workers::{QuarantineRow, WorkerRow};
-
-use crate::protocol::problem::{Kind, Problem};
 
 pub(crate) type Millis = i64;
 
@@ -52,16 +51,3 @@ pub(crate) enum StoreError {
 }
 
 pub(crate) type Result<T, E = StoreError> = std::result::Result<T, E>;
-
-impl From<StoreError> for Problem {
-    fn from(error: StoreError) -> Self {
-        tracing::warn!(error = error.to_string(), "the store failed");
-        match error {
-            StoreError::Damaged(_) => Kind::DamagedData.because(format!("{error}; send the inputs again")),
-            StoreError::Database(_) => Kind::Unavailable.because("the database failed; try again shortly"),
-            StoreError::Objects(_) | StoreError::Io(_) => {
-                Kind::Unavailable.because("the storage is full or unreachable; try again shortly")
-            }
-        }
-    }
-}

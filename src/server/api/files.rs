@@ -1,0 +1,88 @@
+//! Matrices as the bodies of requests and replies, in any file format.
+
+use std::{fmt::Display, str::FromStr};
+
+use axum::{body::Body, http::HeaderMap};
+use tokio::runtime::Handle;
+
+use super::{
+    App,
+    auth::Client,
+    transfer::{self, BodyReader, Slot},
+};
+use crate::{
+    format::{self, Format, Parsed, ReadOptions},
+    math::matrix::{Dtype, Matrix},
+    protocol::{
+        api::TableOptions,
+        problem::{Kind, Problem},
+    },
+    server::{
+        http::{self, body::PacedBody},
+        resources::blocking,
+    },
+};
+
+/// A matrix of up to this many entries is written in one piece, with no thread of its own.
+const FEW_ENTRIES: usize = 2048;
+
+/// Reads the body as a file. The slot holds the matrix's memory.
+pub(super) async fn receive(
+    app: &App,
+    client: &Client,
+    options: TableOptions,
+    headers: &HeaderMap,
+    body: Body,
+) -> Result<(Parsed, Slot), Problem> {
+    let TableOptions { header, columns, decimal } = options;
+    let limits = app.coordinator.config.limits;
+    let options = ReadOptions { header, columns: option(columns)?, decimal: option(decimal)?, limits };
+    if http::content_length(headers).is_some_and(|length| length > limits.max_bytes) {
+        return Err(Kind::TooLarge.because(format!(
+            "an upload may have at most {} bytes; send a smaller file, or raise the server's --max-upload-bytes",
+            limits.max_bytes
+        )));
+    }
+    let mut slot = app.transfers.admit(client).await?;
+    let body = BodyReader::new(PacedBody::new(body, app.config.stall));
+    blocking(move || {
+        let mut granted = Ok(());
+        let parsed = format::read(body, &options, &mut |bytes| {
+            granted = Handle::current().block_on(slot.grow(bytes as u64));
+            granted.is_ok()
+        });
+        granted?;
+        Ok((parsed?, slot))
+    })
+    .await
+}
+
+fn option<T: FromStr<Err: Display>>(text: Option<String>) -> Result<Option<T>, Problem> {
+    text.map(|text| text.parse().map_err(|error| Kind::InvalidRequest.because(error))).transpose()
+}
+
+/// The matrix as a file, in a format that has passed [`check_exact`]. The slot is held until it is sent.
+pub(super) async fn send(matrix: Matrix, format: Format, slot: Slot) -> Result<Body, Problem> {
+    if matrix.rows() * matrix.cols() <= FEW_ENTRIES {
+        let mut bytes = Vec::new();
+        format::write(&matrix, format, &mut bytes).map_err(Problem::internal)?;
+        return Ok(bytes.into());
+    }
+    Ok(transfer::streamed(move |out| {
+        let _slot = slot;
+        format::write(&matrix, format, out)
+    }))
+}
+
+pub(super) fn check_exact(format: Format, dtype: Dtype) -> Result<(), Problem> {
+    if format.holds(dtype) {
+        return Ok(());
+    }
+    let exact: Vec<_> =
+        Format::ALL.iter().filter(|other| other.holds(dtype)).map(|other| other.name()).collect();
+    Err(Kind::LossyFormat.because(format!(
+        "the product has integers wider than 64 bits, which {} cannot hold; ask for {}",
+        format.name(),
+        exact.join(" or ")
+    )))
+}

@@ -1,0 +1,46 @@
+//! Client and worker keys. A key is its id, a dot, and a secret. Only the hash of the whole is stored.
+
+use super::Coordinator;
+use crate::{
+    protocol::{
+        api::{Key, Role, timestamp},
+        problem::{Kind, Problem},
+        secret,
+    },
+    server::store::{self, KeyRow},
+};
+
+impl Coordinator {
+    /// With a `domain`, it is a worker key.
+    pub(crate) async fn create_key(&self, name: String, domain: Option<String>) -> Result<Key, Problem> {
+        let id = secret::new_id("key");
+        let key = format!("{id}.{}", secret::random_hex::<24>());
+        let row = KeyRow { id, name, domain, hash: secret::hash(&key), created_at: store::now() };
+        self.db.insert_key(&row).await?;
+        Ok(Key { key: Some(key), ..row.into() })
+    }
+
+    /// The key in force that has this id and this hash.
+    pub(crate) async fn recognise_key(&self, id: &str, hash: &str) -> Result<Option<Key>, Problem> {
+        Ok(self.db.key(id).await?.filter(|row| secret::same(hash, &row.hash)).map(Key::from))
+    }
+
+    pub(crate) async fn keys(&self) -> Result<Vec<Key>, Problem> {
+        Ok(self.db.keys().await?.into_iter().map(Key::from).collect())
+    }
+
+    /// The workers that the key enrolled go with it.
+    pub(crate) async fn revoke_key(&self, id: &str) -> Result<(), Problem> {
+        if !self.db.delete_key(id).await? {
+            return Err(Kind::NotFound.because("no key has this id; the list of keys gives the ids"));
+        }
+        Ok(self.pool.refresh(&self.db).await?)
+    }
+}
+
+impl From<KeyRow> for Key {
+    fn from(KeyRow { id, name, domain, created_at, .. }: KeyRow) -> Self {
+        let role = if domain.is_some() { Role::Worker } else { Role::Client };
+        Self { id, name, role, domain, key: None, created_at: timestamp(created_at) }
+    }
+}
