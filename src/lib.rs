@@ -24,12 +24,15 @@
 // The layers. `docs/architecture.md` gives their order, and `tests/layers.rs` holds it.
 #[cfg(feature = "server")]
 mod cli;
+mod engine;
 mod format;
 mod library;
 mod math;
 mod protocol;
 #[cfg(feature = "server")]
 mod server;
+#[cfg(all(test, feature = "server"))]
+mod simulation;
 
 #[cfg(feature = "server")]
 #[doc(hidden)]

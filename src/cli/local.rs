@@ -6,11 +6,11 @@ use tokio_util::task::AbortOnDropHandle;
 
 use super::{args::CodeArgs, exit::usage, signals, tuning::Tuning};
 use crate::{
+    engine::plan_for_pool,
     math::code,
     protocol::{address::BaseUrl, client::Client, problem::Problem, secret},
     server::{
         self,
-        coordinator::plan_for_pool,
         http::Listener,
         store::{self, Blobs, Db, Location, StorageKeys},
     },
@@ -38,7 +38,7 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
         max_workers: tuning.max_workers.into(),
         ..code::Request::default()
     };
-    let needed = plan_for_pool(&smallest).map_err(Problem::from)?.workers;
+    let needed = plan_for_pool(&smallest, usize::MAX).map_err(Problem::from)?.workers;
     let workers = workers.unwrap_or(needed);
     if workers < needed {
         return Err(usage(format!(

@@ -13,13 +13,13 @@ use super::{
     tuning::Tuning,
 };
 use crate::{
+    engine::plan_for_pool,
     math::code::{self, SearchLimits},
     protocol::{
         api::{PlanRequest, PlotRequest},
         problem::Problem,
         report::{Candidate, Chance, Grid, Loss, Plan, Survival},
     },
-    server::coordinator::plan_for_pool,
 };
 
 #[derive(clap::Args)]
@@ -96,7 +96,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 fn plan_here(asked: &PlanRequest, max_workers: usize) -> Result<Plan, Problem> {
     let request = asked.to_core(max_workers)?;
     let plan = match (request.partition, request.pool) {
-        (None, None) => plan_for_pool(&code::Request { pool: Some(0), ..request.clone() }),
+        (None, None) => plan_for_pool(&code::Request { pool: Some(0), ..request.clone() }, usize::MAX),
         _ => code::plan(&request),
     };
     Ok(asked.describe(&request, &plan?))

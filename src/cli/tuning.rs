@@ -91,7 +91,7 @@ impl Tuning {
             orphan_age: seconds(self.orphan_seconds),
             drain: seconds(self.drain_seconds),
             limits: Limits { max_entries: self.max_entries as usize, max_bytes: self.max_upload_bytes },
-            max_share_bytes: self.max_share_bytes.max(2 * crate::protocol::wire::UNSPLIT_BYTES),
+            max_share_bytes: self.max_share_bytes.max(2 * crate::engine::UNSPLIT_BYTES),
             max_t: self.max_t.into(),
             max_s: self.max_s.into(),
             max_workers: self.max_workers.into(),

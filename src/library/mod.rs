@@ -2,21 +2,21 @@
 
 mod matrix;
 mod options;
-
-use std::{panic::resume_unwind, sync::Arc, thread};
+mod transport;
 
 pub use matrix::Element;
 pub use options::Options;
 
 use crate::{
+    engine::{TiledOperands, Tiling},
     format::Limits,
     math::{
-        code::{self, Code, Decoder, Masking, Scheme, Side},
+        code::{self, Scheme},
         field,
         matrix::Matrix,
-        number::{Arithmetic, Operand, Summary},
+        number::{Arithmetic, Summary},
     },
-    protocol::wire::{self, Header, ResidueBuffer, WireError},
+    protocol::wire::{Header, ResidueBuffer, WireError},
 };
 
 /// Why there is no product. Its message says what to change, and never quotes an entry.
@@ -111,24 +111,12 @@ pub fn multiply_with(
     check_entries("B, over the prime field,", shape.inner, shape.cols)?;
     let operands = arithmetic.prepare(a.clone(), Some(b.clone()), plan.native).map_err(invalid)?;
 
-    let (mut residues, mut liars) = (Vec::new(), Vec::new());
-    for code in plan.codes().map_err(invalid)? {
-        let a = operands.tile(Operand::A, 0..shape.rows, 0..shape.inner, code.prime());
-        let b = operands.tile(Operand::B, 0..shape.inner, 0..shape.cols, code.prime());
-        residues.push(round(&code, &Masking::new(code.clone(), a, b), &ask, &mut liars)?);
-    }
-    let mut assembler = operands.assembler(&plan.primes);
-    assembler.put(0..shape.rows, 0..shape.cols, residues).map_err(invalid)?;
-    liars.sort_unstable();
-    liars.dedup();
-    Ok(Product {
-        matrix: assembler.finish().map_err(invalid)?,
-        error_bound: operands.error_bound(),
-        scheme: plan.scheme,
-        workers: plan.workers,
-        liars,
-        warnings: operands.warnings(),
-    })
+    let error_bound = operands.error_bound();
+    let warnings = operands.warnings();
+    let source =
+        TiledOperands { operands, codes: plan.codes().map_err(invalid)?, tiling: Tiling::uncut(shape) };
+    let (matrix, liars) = transport::run(source, plan.workers, &ask)?;
+    Ok(Product { matrix, error_bound, scheme: plan.scheme, workers: plan.workers, liars, warnings })
 }
 
 fn check_entries(what: &str, rows: usize, cols: usize) -> Result<(), Error> {
@@ -139,47 +127,6 @@ fn check_entries(what: &str, rows: usize, cols: usize) -> Result<(), Error> {
     Err(invalid(format!(
         "{what} would be {rows} × {cols}, and the limit is {most} entries; multiply in parts"
     )))
-}
-
-/// The product modulo one prime: encode, ask, decode, verify.
-fn round(
-    code: &Arc<Code>,
-    masking: &Masking,
-    ask: &(impl Fn(usize, &[u8]) -> Option<Vec<u8>> + Sync),
-    liars: &mut Vec<usize>,
-) -> Result<Vec<u32>, Error> {
-    let header = Header { p: code.prime(), shape: masking.share_shape() };
-    let share = |point| {
-        header.request(|right, left| {
-            masking.write(point, Side::Right, 0..header.shape.inner, right);
-            masking.write(point, Side::Left, 0..header.shape.rows, left);
-        })
-    };
-    let reply = |point| {
-        residues(header, &ask(point, bytemuck::cast_slice(&share(point)))?, wire::reply_len(header.shape))
-            .ok()
-    };
-    let mut answers = thread::scope(|scope| {
-        let calls =
-            (0..code.workers()).map(|point| thread::Builder::new().spawn_scoped(scope, move || reply(point)));
-        let calls = calls.collect::<Result<Vec<_>, _>>()?;
-        Ok::<Vec<_>, Error>(
-            calls.into_iter().map(|call| call.join().unwrap_or_else(|panic| resume_unwind(panic))).collect(),
-        )
-    })?;
-    loop {
-        let mut decoder = Decoder::new(code.clone());
-        let suffice = (0..answers.len()).any(|point| answers[point].is_some() && decoder.add(point));
-        let weights = suffice.then(|| decoder.weights()).flatten().ok_or(Error::TooFewAnswers)?;
-        match masking.verified_product(&weights, &answers) {
-            Ok(product) => return Ok(product),
-            Err(wrong) if wrong.is_empty() => return Err(Error::TooFewAnswers),
-            Err(wrong) => {
-                wrong.iter().for_each(|&point| answers[point] = None);
-                liars.extend(wrong);
-            }
-        }
-    }
 }
 
 fn residues(header: Header, bytes: &[u8], expected: u64) -> Result<Vec<u32>, WireError> {

@@ -4,15 +4,15 @@
 //! reply is the product. A share to hold, or a query of one, is a single matrix after `p` and its
 //! two sizes. Every entry is below `p`.
 
-use crate::math::field::{Modulus, Shape, View, all_below};
+use crate::{
+    engine::Failure,
+    math::field::{Modulus, Shape, View, all_below},
+};
 
 pub(crate) const MULTIPLY_PATH: &str = "/v1/multiply";
 pub(crate) const SHARES_PATH: &str = "/v1/shares";
 pub(crate) const HEALTH_PATH: &str = "/healthz";
 pub(crate) const MEDIA_TYPE: &str = "application/octet-stream";
-
-/// The contract sends a share of fewer bytes than this as one request.
-pub(crate) const UNSPLIT_BYTES: u64 = 1 << 20;
 
 /// The longest name of a held share.
 pub(crate) const MAX_NAME_LEN: usize = 128;
@@ -42,7 +42,7 @@ pub(crate) struct ShareList {
     pub free_bytes: u64,
 }
 
-#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum WireError {
     #[error("the modulus must be at least 2 and below 2^30")]
     Modulus,
@@ -54,6 +54,16 @@ pub(crate) enum WireError {
     Long,
     #[error("an entry is not below the modulus")]
     Entry,
+}
+
+/// Only a whole answer can be a lie. Anything else may be a proxy's page, or a broken link.
+impl From<WireError> for Failure {
+    fn from(error: WireError) -> Self {
+        match error {
+            WireError::Entry => Self::Lie,
+            _ => Self::NoAnswer("its answer has the wrong length".into()),
+        }
+    }
 }
 
 /// The four words that open a request.

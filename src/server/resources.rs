@@ -15,10 +15,6 @@ const UNIT: u64 = 4096;
 /// How long a request waits for room before it is told to come back.
 pub(crate) const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Work that needs no more than this reserves nothing, so that small requests and jobs go on while
-/// the budget is in use. Their number is bounded instead.
-pub(crate) const UNCOUNTED_BYTES: u64 = 1 << 20;
-
 /// Memory that work must reserve before it allocates. Waiters are served in order.
 #[derive(Clone)]
 pub(crate) struct Budget {
@@ -111,9 +107,13 @@ const INLINE_COST: usize = 1 << 18;
 /// Twice the cores, so that a long computation does not hold up every short one.
 static COMPUTING: LazyLock<Semaphore> = LazyLock::new(|| Semaphore::new(2 * cores()));
 
+pub(crate) fn is_brief(cost: usize) -> bool {
+    cost <= INLINE_COST
+}
+
 /// Runs CPU work of about `cost` word operations, off the async threads unless it is brief.
 pub(crate) async fn compute<T: Send + 'static>(cost: usize, work: impl FnOnce() -> T + Send + 'static) -> T {
-    if cost <= INLINE_COST {
+    if is_brief(cost) {
         return work();
     }
     let turn = COMPUTING.acquire().await;

@@ -92,7 +92,7 @@ impl Cluster {
 }
 
 /// Asks the coordinators in turn until one is in a state to answer.
-fn insist(apis: &[Api; 2], first: u64, ask: impl Fn(&Api) -> Reply) -> Reply {
+fn ask_either(apis: &[Api; 2], first: u64, ask: impl Fn(&Api) -> Reply) -> Reply {
     let (mut turn, mut reply) = (first as usize, None);
     until("a coordinator answers", || {
         turn += 1;
@@ -114,14 +114,14 @@ fn run_job(apis: &[Api; 2], seed: u64, number: u64) -> Value {
     let scheme = if rng.random() { "mp" } else { "ggasp" };
     let request = json!({"a": a, "b": b, "bits": bits, "s": rng.random_range(0..3), "scheme": scheme, "partition": {"k": 1, "m": m, "l": l}});
 
-    let id = insist(apis, number, |api| api.submit_once(&number.to_string(), &request)).id(202);
+    let id = ask_either(apis, number, |api| api.submit_once(&number.to_string(), &request)).id(202);
     let mut job = Value::Null;
     until("the job ends", || {
-        job = insist(apis, number + 1, |api| api.get(&format!("/v1/jobs/{id}?wait=5"))).expect(200);
+        job = ask_either(apis, number + 1, |api| api.get(&format!("/v1/jobs/{id}?wait=5"))).expect(200);
         job["finished_at"].is_string()
     });
     assert_eq!(job["status"], "succeeded", "{job}");
-    let result = insist(apis, number, |api| api.get(&format!("/v1/jobs/{id}/result"))).expect(200);
+    let result = ask_either(apis, number, |api| api.get(&format!("/v1/jobs/{id}/result"))).expect(200);
     assert!(json_rows(&result["data"]) == product(&a, &b), "wrong product: {job}");
     thread::sleep(Duration::from_millis(rng.random_range(0..200)));
     job
@@ -156,7 +156,7 @@ fn no_wrong_product_no_lost_job_and_no_second_point() {
     // No job was made twice, whatever happened to the replies.
     let (mut stored, mut cursor) = (0, Some(String::new()));
     while let Some(after) = cursor {
-        let page = insist(&apis, 0, |api| api.get(&format!("/v1/jobs?limit=500{after}"))).expect(200);
+        let page = ask_either(&apis, 0, |api| api.get(&format!("/v1/jobs?limit=500{after}"))).expect(200);
         stored += page["jobs"].as_array().unwrap().len() as u64;
         cursor = page["next_cursor"].as_str().map(|cursor| format!("&cursor={cursor}"));
     }

@@ -237,3 +237,29 @@ fn a_job_that_waits_for_a_domain_blocks_no_other_and_resumes_when_it_is_cleared(
     service.delete("/v1/domains/d0/quarantine").expect(204);
     assert_eq!(service.product(&waiting), [[6.into()]]);
 }
+
+#[test]
+fn a_slow_replica_is_not_given_up_for_a_broken_one() {
+    let slow = Act::Slow(std::time::Duration::from_millis(1500));
+    let (service, workers) =
+        (Service::new(&[]), StandIn::each([slow, Act::Status(500), Act::Honest, Act::Honest]));
+    for (worker, domain) in workers.iter().zip(["shared", "shared", "b", "c"]) {
+        service.register(&worker.url, domain);
+    }
+    for _ in 0..2 {
+        assert_eq!(service.check(&[vec![2]], &[vec![3]], json!({"bits": 8}))["progress"]["retries"], 0);
+    }
+    assert!(!workers[1].seen().is_empty());
+}
+
+#[test]
+fn a_proxys_page_is_a_failure_and_no_lie() {
+    // The answer has 9 × 9 words.
+    for bytes in [40, 324, 4000] {
+        let service = Service::new(&[]);
+        let workers = StandIn::each([Act::Page(bytes), Act::Honest, Act::Honest, Act::Honest]);
+        service.register_all(&workers);
+        assert_eq!(Api::domains_that_were(&check_small(&service, json!({})), "failed"), ["d0"]);
+        assert_eq!(service.workers()[0]["quarantined"], false);
+    }
+}

@@ -61,21 +61,43 @@ fn too_few_domains_are_refused_however_many_replicas() {
     assert!(workers.iter().all(|worker| worker.seen().is_empty()));
 }
 
+/// The shares of zeros are the masks times a power of the point. With `dft` on three workers those
+/// powers are the three cube roots of 1, so whatever their order, the masks themselves are among
+/// what the workers see. A generator's word stands for about the same fraction of every prime.
 #[test]
-fn masks_are_fresh_for_each_side_prime_and_job() {
-    let (service, workers) = (Service::new(&[]), StandIn::many(3, Act::Honest));
+fn masks_are_fresh_for_each_side_prime_tile_and_job() {
+    let (service, workers) = (Service::new(&["--max-share-bytes", "2MiB"]), StandIn::many(3, Act::Honest));
     service.register_all(&workers);
-    let zeros = vec![vec![0; 4]; 4];
-    (0..2).for_each(|_| drop(service.check(&zeros, &zeros, json!({}))));
-    // One of the workers has the point 1, and so sees the masks themselves.
-    for worker in &workers {
-        let mut words: Vec<_> =
-            worker.seen().into_iter().flat_map(|share| [share.left, share.right]).flatten().collect();
-        let count = words.len();
-        words.sort_unstable();
-        words.dedup();
-        // Among 320 random words of 30 bits, one collision has a chance of 1 in 20,000.
-        assert!(count == 2 * 5 * 32 && words.len() + 2 >= count);
+    let zeros = |rows, cols| {
+        let file = format!("%%MatrixMarket matrix coordinate integer general\n{rows} {cols} 0\n");
+        service.send("/v1/matrices", file).id(201)
+    };
+    let partition = json!({"k": 1, "m": 1, "l": 1});
+    let request = json!({"a_id": zeros(9000, 64), "b_id": zeros(64, 1), "bits": 20, "scheme": "dft", "partition": partition});
+    for _ in 0..2 {
+        let job = service.wait(&service.submit(request.clone()));
+        assert_eq!(
+            (&job["primes"], &job["progress"]["rounds_done"]),
+            (&json!(2), &json!(4)),
+            "two primes, two tiles"
+        );
+    }
+
+    let mut openings = Vec::new();
+    for share in workers.iter().flat_map(StandIn::seen) {
+        openings.extend([&share.left, &share.right].map(|side| (share.p, side[..8].to_vec())));
+    }
+    assert_eq!(openings.len(), 3 * 2 * 2 * 4);
+    let cube = |p: u32, word: u32| u128::from(word).pow(3) % u128::from(p);
+    let fraction = |p: u32, word: u32| f64::from(word) / f64::from(p);
+    for (p, words) in &openings {
+        let of_one_mask =
+            openings.iter().filter(|(q, other)| p == q && cube(*p, words[0]) == cube(*p, other[0]));
+        assert_eq!(of_one_mask.count(), 3, "each mask is seen times each cube root, and no more often");
+        let is_alike = |(q, other): &&(u32, Vec<u32>)| {
+            words.iter().zip(other).all(|(&x, &y)| (fraction(*p, x) - fraction(*q, y)).abs() < 1e-4)
+        };
+        assert_eq!(openings.iter().filter(is_alike).count(), 1, "two masks came from the same random words");
     }
 }
 

@@ -1,20 +1,12 @@
-//! One masking of A and B: its shares, and the product from their answers.
+//! The two masked operands of one product, and that product from the answers to their shares.
 
-use std::{fmt, ops::Range, sync::Arc};
+use std::sync::Arc;
 
-use chacha20::ChaCha20Rng;
-use rand::{SeedableRng, rngs::SysRng};
-use zeroize::Zeroize;
-
-use super::{Code, Partition, Weights};
-use crate::math::field::{Mat, Modulus, Shape, View, combine, fill_uniform};
-
-/// Words that are combined at a time where rows are short: enough to spread the cost of a call, and
-/// few enough that a strip of every term stays in cache.
-const STRIP: usize = 1024;
+use super::{Code, Masked, Sketch, Weights, masked::STRIP};
+use crate::math::field::{Mat, Modulus, Shape, combine};
 
 /// One of the two matrices of a share.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Side {
     /// f at the worker's point, which hides A.
     Left,
@@ -22,131 +14,76 @@ pub(crate) enum Side {
     Right,
 }
 
-/// A and B under one set of masks. No worker may receive two of its points.
-pub(crate) struct Masking {
-    pub(super) code: Arc<Code>,
-    pub(super) a: Mat,
-    pub(super) b: Mat,
-    share: Shape,
-    /// The T masks of each side, one after another. Each is as large as a share, padding included.
-    masks: [Vec<u32>; 2],
+pub(super) enum Left {
+    /// It travels with each share.
+    Sent(Arc<Masked>),
+    /// The workers hold it already.
+    Kept(Arc<Sketch>),
 }
 
-/// A generator that nobody else can predict.
-pub(super) fn secret_rng() -> ChaCha20Rng {
-    ChaCha20Rng::try_from_rng(&mut SysRng).expect("the operating system gives random bytes")
+/// A and B, each under its masks. No domain may receive two of its points.
+pub(crate) struct Masking {
+    pub(super) left: Left,
+    pub(super) right: Arc<Masked>,
+    pub(super) shape: Shape,
 }
 
 impl Masking {
-    /// Draws fresh masks for the product of `a` and `b`, whose entries are residues of the code's
-    /// prime.
-    pub(crate) fn new(code: Arc<Code>, a: Mat, b: Mat) -> Self {
-        let (p, mut rng) = (code.prime(), secret_rng());
-        Self::with_masks(code, a, b, |masks| fill_uniform(p, &mut rng, masks))
+    /// Draws fresh masks for `a` and `b`, whose entries are residues of the code's prime.
+    pub(crate) fn fresh(code: &Arc<Code>, a: Mat, b: Mat) -> Self {
+        let shape = Shape { rows: a.view().rows(), inner: a.view().cols(), cols: b.view().cols() };
+        assert_eq!(shape.inner, b.view().rows());
+        let left = Left::Sent(Arc::new(Masked::fresh(code.clone(), Side::Left, a)));
+        Self { left, right: Arc::new(Masked::fresh(code.clone(), Side::Right, b)), shape }
     }
 
-    pub(super) fn with_masks(code: Arc<Code>, a: Mat, b: Mat, mut draw: impl FnMut(&mut [u32])) -> Self {
-        let (left, right, table) = (a.view(), b.view(), code.table());
-        assert_eq!(left.cols(), right.rows());
-        let share =
-            table.partition.share_shape(Shape { rows: left.rows(), inner: left.cols(), cols: right.cols() });
-        let masks = [share.rows, share.cols].map(|outer| {
-            let mut masks = vec![0; table.r.len() * outer * share.inner];
-            draw(&mut masks);
-            masks
-        });
-        Self { code, a, b, share, masks }
+    /// Draws fresh masks for `b`, to meet an A that the workers hold.
+    pub(crate) fn with_kept(a: Arc<Sketch>, b: Mat) -> Self {
+        let shape = Shape { rows: a.rows, inner: a.projected.matrix.view().cols(), cols: b.view().cols() };
+        assert_eq!(shape.inner, b.view().rows());
+        let right = Arc::new(Masked::fresh(a.projected.code.clone(), Side::Right, b));
+        Self { left: Left::Kept(a), right, shape }
     }
 
-    /// The memory that the masks of one masking take.
-    pub(crate) fn mask_bytes(share: Shape, t: usize) -> usize {
-        let words = share.rows.saturating_add(share.cols).saturating_mul(share.inner);
-        words.saturating_mul(t).saturating_mul(size_of::<u32>())
+    /// The memory that the masks of one masking take, at most.
+    pub(crate) fn mask_bytes(share: Shape, t: usize) -> u64 {
+        share.operand_bytes().saturating_mul(t as u64)
     }
 
-    /// The most blocks and masks that go into one side of a share.
-    pub(crate) fn terms(&self) -> usize {
-        let table = self.code.table();
-        table.a.len().max(table.b.len()) + table.r.len()
+    pub(crate) fn code(&self) -> &Arc<Code> {
+        &self.right.code
     }
 
     /// The sizes of each worker's product.
     pub(crate) fn share_shape(&self) -> Shape {
-        self.share
+        self.code().table().partition.share_shape(self.shape)
     }
 
-    /// The rows and columns of one side of a share.
-    pub(super) fn size(&self, side: Side) -> (usize, usize) {
-        match side {
-            Side::Left => (self.share.rows, self.share.inner),
-            Side::Right => (self.share.inner, self.share.cols),
-        }
+    /// The bytes that travel to one worker and back.
+    pub(crate) fn bytes_exchanged(&self) -> u64 {
+        let share = self.share_shape();
+        let travelling = if let Left::Kept(_) = self.left { Shape { rows: 0, ..share } } else { share };
+        travelling.operand_bytes() + share.product_bytes()
     }
 
-    /// Fills `out` with these rows of one side of the share for `point`, row-major.
-    pub(crate) fn write(&self, point: usize, side: Side, rows: Range<usize>, out: &mut [u32]) {
-        let (height, width) = self.size(side);
-        assert!(rows.end <= height && out.len() == rows.len() * width);
-        if out.is_empty() {
-            return;
-        }
-        let (p, weights) = (self.code.prime(), self.code.generator(side, point));
-        let blocks = self.blocks(side, &rows);
-        let masks =
-            self.masks[side as usize].chunks_exact(height * width).map(|mask| &mask[rows.start * width..]);
-        let strip_rows = (STRIP / width).clamp(1, rows.len());
-        let strip = strip_rows * width;
-
-        if strip_rows <= 4 {
-            let mut sources = Vec::with_capacity(weights.len());
-            for (row, out) in out.chunks_exact_mut(width).enumerate() {
-                sources.clear();
-                sources
-                    .extend(blocks.iter().map(|block| if row < block.rows() { block.row(row) } else { &[] }));
-                sources.extend(masks.clone().map(|mask| &mask[row * width..][..width]));
-                combine(p, weights, &sources, out);
-            }
-            return;
-        }
-        let mut gathered = vec![0; blocks.len() * strip];
-        for (first, out) in (0..).step_by(strip_rows).zip(out.chunks_mut(strip)) {
-            let strips = blocks.iter().zip(gathered.chunks_exact_mut(strip));
-            let sources: Vec<_> = strips
-                .map(|(block, buffer)| {
-                    gather(block.window(first..first + strip_rows, 0..width), width, buffer)
-                })
-                .chain(masks.clone().map(|mask| &mask[first * width..][..out.len()]))
-                .collect();
-            combine(p, weights, &sources, out);
-        }
-    }
-
-    /// These rows of each block of one side, in the table's order, without their padding.
-    fn blocks(&self, side: Side, rows: &Range<usize>) -> Vec<View<'_>> {
-        let Partition { k, m, l } = self.code.table().partition;
-        let (height, width) = self.size(side);
-        let block = |matrix, down: usize, across: usize| {
-            let rows = down * height + rows.start..down * height + rows.end;
-            Mat::view(matrix).window(rows, across * width..(across + 1) * width)
-        };
-        match side {
-            Side::Left => (0..k * m).map(|i| block(&self.a, i / m, i % m)).collect(),
-            Side::Right => (0..l * m).map(|i| block(&self.b, i % m, i / m)).collect(),
-        }
+    /// About how many word operations decoding and verifying take.
+    pub(crate) fn decoding_cost(&self) -> usize {
+        let Shape { rows, inner, cols } = self.shape;
+        let left = if let Left::Kept(_) = self.left { 0 } else { rows * inner };
+        4 * (left + inner * cols) + rows * cols * self.code().workers() / 2
     }
 
     /// A·B, row-major and without padding. `answers` is indexed by point, and has an answer of the
     /// right length for each of [`Weights::points`].
-    pub(crate) fn decode(&self, weights: &Weights, answers: &[Option<Vec<u32>>]) -> Vec<u32> {
-        let (p, l) = (self.code.prime(), self.code.table().partition.l);
-        let (rows, cols) = (self.a.view().rows(), self.b.view().cols());
-        let (height, width) = (self.share.rows, self.share.cols);
+    pub(super) fn decode(&self, weights: &Weights, answers: &[Option<&[u32]>]) -> Vec<u32> {
+        let (p, l) = (self.code().prime(), self.code().table().partition.l);
+        let Shape { rows, cols, .. } = self.shape;
+        let Shape { rows: height, cols: width, .. } = self.share_shape();
         let mut product = vec![0; rows * cols];
         if product.is_empty() {
             return product;
         }
-        let answer =
-            |&point: &usize| answers[point].as_deref().filter(|answer| answer.len() == height * width);
+        let answer = |&point: &usize| answers[point].filter(|answer| answer.len() == height * width);
         let answers: Option<Vec<_>> = weights.points().iter().map(answer).collect();
         let answers = answers.expect("the decoder was told only of whole answers");
 
@@ -179,19 +116,6 @@ impl Masking {
     }
 }
 
-/// The rows of `block` one after another, each padded with zeros to `width`.
-fn gather<'a>(block: View<'a>, width: usize, buffer: &'a mut [u32]) -> &'a [u32] {
-    if let Some(entries) = block.contiguous().filter(|_| block.cols() == width) {
-        return entries;
-    }
-    let buffer = &mut buffer[..block.rows() * width];
-    // A block has the same columns in every strip, so the padding is still the buffer's first zeros.
-    for (row, padded) in buffer.chunks_exact_mut(width).enumerate() {
-        padded[..block.cols()].copy_from_slice(block.row(row));
-    }
-    buffer
-}
-
 /// The mod-M transform of each hypernode's strips, where there are hypernodes.
 fn transform<'a>(
     p: Modulus,
@@ -208,17 +132,4 @@ fn transform<'a>(
         combine(p, weights, hypernode, out);
     }
     buffer.chunks(words).collect()
-}
-
-impl Drop for Masking {
-    fn drop(&mut self) {
-        self.masks.iter_mut().for_each(|masks| masks.as_mut_slice().zeroize());
-    }
-}
-
-/// Shows the sizes and never the entries or the masks.
-impl fmt::Debug for Masking {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Masking({:?} · {:?} under {:?})", self.a, self.b, self.code)
-    }
 }

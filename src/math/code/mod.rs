@@ -4,17 +4,20 @@
 //! [`Code`], and nothing else can. A [`Masking`] makes shares with a code, and a [`Decoder`] says
 //! when and how the answers give the product. All of it is synchronous and free of I/O.
 
+mod assignment;
 mod cache;
 mod decoder;
 mod design;
 mod family;
 mod figure;
+mod masked;
 mod masking;
 mod plan;
 mod points;
 mod prover;
 mod scheme;
 mod search;
+mod sketch;
 mod support;
 mod survival;
 mod table;
@@ -22,11 +25,15 @@ mod table;
 mod tests;
 mod verify;
 
+pub(crate) use assignment::{Assigner, Assignment, Recipient, ShareRequest, Withdrawn};
 pub(crate) use decoder::{Decoder, Weights};
 pub(crate) use figure::Figure;
+pub(crate) use masked::{Masked, Seed};
 pub(crate) use masking::{Masking, Side};
 pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, compare, plan};
 pub(crate) use prover::{Code, Proof};
 pub use scheme::{Partition, Scheme};
 pub(crate) use search::{SearchLimits, search};
+pub(crate) use sketch::Sketch;
 pub(crate) use survival::{Chance, Loss, Survival};
+pub(crate) use verify::Liars;

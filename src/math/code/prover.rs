@@ -162,6 +162,10 @@ impl<F: Field> Code<F> {
         self.decoder.of_workers().survives(&self.field, lost)
     }
 
+    pub(crate) fn masks(&self, side: super::Side) -> usize {
+        [&self.table.r, &self.table.s][side as usize].len()
+    }
+
     pub(super) fn table(&self) -> &Table {
         &self.table
     }

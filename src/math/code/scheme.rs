@@ -100,7 +100,7 @@ pub struct Partition {
 
 impl Partition {
     /// KML, the block products in A·B.
-    pub(super) fn products(self) -> usize {
+    pub(crate) fn products(self) -> usize {
         self.k.saturating_mul(self.m).saturating_mul(self.l)
     }
 

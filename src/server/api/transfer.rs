@@ -15,10 +15,11 @@ use tokio::{
 
 use super::auth::Client;
 use crate::{
+    engine::queue::UNCOUNTED_BYTES,
     protocol::problem::{Kind, Problem},
     server::{
         http::body::PacedBody,
-        resources::{Budget, PATIENCE, Reservation, UNCOUNTED_BYTES},
+        resources::{Budget, PATIENCE, Reservation},
     },
 };
 

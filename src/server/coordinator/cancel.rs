@@ -2,7 +2,7 @@
 
 use futures_util::future::join_all;
 
-use super::{Coordinator, jobs::no_such_job, task::Task};
+use super::{Coordinator, jobs::no_such_job, stored::StoredJob};
 use crate::{
     protocol::{
         api::{Job, Status},
@@ -13,9 +13,9 @@ use crate::{
 };
 
 impl Coordinator {
-    pub(super) async fn discard_inputs(&self, task: &Task) {
-        task.inline_objects().for_each(|name| drop(self.handoff.take(name)));
-        join_all(task.inline_objects().map(|name| self.blobs.discard(name))).await;
+    pub(super) async fn discard_inputs(&self, job: &StoredJob) {
+        job.inline_objects().for_each(|name| drop(self.handoff.take(name)));
+        join_all(job.inline_objects().map(|name| self.blobs.discard(name))).await;
     }
 
     /// Cancelling twice is no error.

@@ -5,10 +5,12 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::{
-    Coordinator,
-    task::{Input, Schedule, Settings, Task},
+    Coordinator, planning,
+    record::opening_report,
+    stored::{Input, Settings, StoredJob},
 };
 use crate::{
+    engine::{self, Schedule},
     format::Parsed,
     math::{matrix::Matrix, number},
     protocol::{
@@ -52,18 +54,20 @@ impl Coordinator {
         let id = secret::new_id("job");
         let (a, inline_a) = self.input(&id, 'a', a, scope).await?;
         let (b, inline_b) = self.input(&id, 'b', b, scope).await?;
-        let task = Arc::new(Task { a, b, settings });
-        for (name, input, matrix) in [('A', &task.a, &inline_a), ('B', &task.b, &inline_b)] {
-            if let Some((matrix, bits)) =
-                matrix.clone().zip(task.integer_bits().filter(|&bits| bits < input.facts.bits))
+        let mut stored = StoredJob { a, b, settings, accepted_workers: None };
+        for (name, input, matrix) in [('A', &stored.a, &inline_a), ('B', &stored.b, &inline_b)] {
+            if let Some(bits) = stored.integer_bits().filter(|&bits| bits < input.facts.bits)
+                && let Some(matrix) = matrix.clone()
             {
-                let checked = compute(usize::MAX, move || number::check_bits(&matrix, bits)).await;
-                checked.map_err(|error| Kind::InvalidMatrix.because(format!("{name}: {error}")))?;
+                let checked =
+                    compute(matrix.rows() * matrix.cols(), move || number::check_bits(&matrix, bits));
+                checked.await.map_err(|error| Kind::InvalidMatrix.because(format!("{name}: {error}")))?;
             }
         }
-        let schedule = self.admit(&task).await?;
+        let schedule = self.admit(owner, &stored).await?;
+        stored.accepted_workers = Some(schedule.plan.workers);
 
-        let inline = [(&task.a, inline_a), (&task.b, inline_b)].into_iter();
+        let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();
         let writes =
             inline.filter_map(|(input, matrix)| Some((&input.object, matrix?))).map(|(name, matrix)| {
                 self.handoff.offer(name, &matrix);
@@ -73,10 +77,10 @@ impl Coordinator {
         let job = NewJob {
             id: &id,
             owner,
-            task: &to_json(&*task),
-            report: &to_json(&task.report(&schedule)),
-            uploads: [&task.a, &task.b].map(|input| (!input.inline).then_some(&*input.object)),
-            memory: schedule.memory(),
+            task: &to_json(&stored),
+            report: &to_json(&opening_report(&stored, &schedule)),
+            uploads: [&stored.a, &stored.b].map(|input| (!input.inline).then_some(&*input.object)),
+            memory: schedule.memory,
             idempotency_key: idempotency.as_ref().map(|idempotency| &*idempotency.key),
             request_hash: idempotency.as_ref().map(|idempotency| &*idempotency.request_hash),
         };
@@ -90,7 +94,7 @@ impl Coordinator {
                 Kind::QueueFull.because("the queue is full; try again when some jobs have ended")
             }
         };
-        self.discard_inputs(&task).await;
+        self.discard_inputs(&stored).await;
         self.repeated(owner, idempotency.as_ref()).await?.ok_or(refusal)
     }
 
@@ -136,14 +140,31 @@ impl Coordinator {
     }
 
     /// Refuses a job that cannot succeed. Domains that are merely down may come back, so they count.
-    async fn admit(self: &Arc<Self>, task: &Arc<Task>) -> Result<Schedule, Problem> {
-        let schedule = self.schedule(task, self.pool.usable().len()).await?;
-        self.memory.check_fits(schedule.memory())?;
-        if self.pool.check_size(&schedule.plan).is_err() {
+    async fn admit(&self, owner: &str, job: &StoredJob) -> Result<Schedule, Problem> {
+        let arithmetic = job.arithmetic()?;
+        self.check_result_size(arithmetic.result_size())?;
+        let request = job.settings.request(self.config.max_workers);
+        let task = Arc::new(engine::Task::new(arithmetic, request.clone(), self.product_limits()));
+        let schedule_for_pool = || async {
+            let usable = self.pool.usable().len();
+            let is_quick = planning::is_quick(&request, usable);
+            let (task, request, size) = (task.clone(), request.clone(), self.pool.size());
+            let work = move || {
+                let schedule =
+                    task.schedule(usable, size.registered).map_err(|error| size.explain(&request, error))?;
+                size.check(&request, schedule.plan.workers).map(|()| schedule)
+            };
+            if is_quick { work() } else { self.plan_in_turn(owner, work).await }
+        };
+        let schedule = match schedule_for_pool().await {
             // A worker may have enrolled with another coordinator a moment ago.
-            self.pool.refresh(&self.db).await?;
-            self.pool.check_size(&schedule.plan)?;
-        }
+            Err(problem) if problem.domains_needed.is_some() => {
+                self.pool.refresh(&self.db).await?;
+                schedule_for_pool().await?
+            }
+            outcome => outcome?,
+        };
+        self.memory.check_fits(schedule.memory)?;
         Ok(schedule)
     }
 }

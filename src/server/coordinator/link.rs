@@ -1,42 +1,78 @@
 //! One request to one worker. Its body is encoded chunk by chunk, as the connection takes it.
 
-use std::{io, ops::Range, sync::Weak, time::Duration};
+use std::{io, ops::Range, sync::Arc, time::Duration};
 
+use backon::{ExponentialBuilder, Retryable};
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
-use reqwest::{Body, StatusCode, header};
+use reqwest::{Body, Method, Response, StatusCode, header};
 
-use super::{Metrics, Replica, tiling::cuts};
+use super::{Metrics, Replica};
 use crate::{
+    engine::{CHUNK_BYTES, Failure, cuts},
     math::{
-        code::{Masking, Side},
-        field::Shape,
+        code::{ShareRequest, Side, Withdrawn},
+        field::{Modulus, Shape},
     },
     protocol::{
         outbound::root_cause,
-        wire::{self, Header, ResidueBuffer, WireError},
+        wire::{self, ResidueBuffer, WireError},
     },
     server::{http::words_to_bytes, resources::compute},
 };
 
-/// Small enough to be still in the cache when the socket copies it.
-pub(super) const CHUNK_BYTES: usize = 256 << 10;
+/// A worker that is full is asked again for about four seconds.
+const WHILE_FULL: ExponentialBuilder =
+    ExponentialBuilder::new().with_min_delay(Duration::from_millis(60)).with_max_times(6);
+
+type Request = ShareRequest<Arc<Replica>>;
+
+/// What a worker is asked to do with a share.
+pub(super) enum Route {
+    Multiply,
+}
+
+impl Route {
+    fn method_and_path(&self) -> (Method, String) {
+        match self {
+            Self::Multiply => (Method::POST, wire::MULTIPLY_PATH.into()),
+        }
+    }
+
+    /// The words that open the body.
+    fn header(&self, p: Modulus, shape: Shape) -> Vec<u32> {
+        let [p, rows, inner, cols] = wire::Header { p, shape }.words();
+        match self {
+            Self::Multiply => vec![p, rows, inner, cols],
+        }
+    }
+
+    fn answer_words(&self, sent: Shape) -> usize {
+        match self {
+            Self::Multiply => sent.rows * sent.cols,
+        }
+    }
+
+    pub(super) fn bytes_exchanged(&self, sent: Shape) -> u64 {
+        sent.operand_bytes() + 4 * self.answer_words(sent) as u64
+    }
+}
 
 /// The words of these never come from the worker, which could put a share in them.
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub(super) enum Failure {
+pub(super) enum LinkError {
     #[error("cannot reach it: {0}")]
     Unreachable(String),
     #[error("the connection broke: {0}")]
     Broken(String),
     #[error("it replied {0}{advice}", advice = advice(*.0))]
     Refused(StatusCode),
-    #[error("its answer has the wrong length")]
-    Length,
-    #[error("its answer is not the product of its share")]
-    Wrong,
+    #[error("it replied with a page of text")]
+    Text,
+    #[error("{}", Failure::from(*.0))]
+    Answer(#[from] WireError),
     #[error("its answer was no longer needed")]
-    Unwanted,
+    Withdrawn,
 }
 
 fn advice(status: StatusCode) -> &'static str {
@@ -47,7 +83,7 @@ fn advice(status: StatusCode) -> &'static str {
     }
 }
 
-impl From<reqwest::Error> for Failure {
+impl From<reqwest::Error> for LinkError {
     fn from(error: reqwest::Error) -> Self {
         if error.is_connect() {
             Self::Unreachable(root_cause(&error))
@@ -57,107 +93,107 @@ impl From<reqwest::Error> for Failure {
     }
 }
 
-impl From<WireError> for Failure {
-    fn from(error: WireError) -> Self {
-        if error == WireError::Entry { Self::Wrong } else { Self::Length }
+impl From<LinkError> for Failure {
+    fn from(error: LinkError) -> Self {
+        match error {
+            LinkError::Answer(error) => error.into(),
+            error => Self::NoAnswer(error.to_string()),
+        }
     }
 }
 
-/// One point's right matrix, and some rows of its left.
-#[derive(Clone)]
-pub(super) struct Parcel {
-    pub masking: Weak<Masking>,
-    pub point: usize,
-    pub header: Header,
-    pub first_row: usize,
+/// Sending a request again shows the worker nothing new. So a full worker is asked again, and a
+/// connection that broke, as one kept from before a restart does, is replaced once.
+pub(super) async fn send(request: &Request, route: &Route, metrics: &Metrics) -> Result<Vec<u32>, LinkError> {
+    let reconnecting = || async {
+        match exchange(request, route, metrics).await {
+            Err(LinkError::Broken(_)) => exchange(request, route, metrics).await,
+            outcome => outcome,
+        }
+    };
+    let is_full = |error: &LinkError| *error == LinkError::Refused(StatusCode::SERVICE_UNAVAILABLE);
+    let outcome = reconnecting.retry(WHILE_FULL).when(is_full).await;
+    if let Err(LinkError::Unreachable(cause)) = &outcome {
+        request.replica().mark_down(cause);
+    }
+    outcome
 }
 
-impl Parcel {
-    fn body(&self) -> Result<Body, Failure> {
-        let Shape { rows, inner, cols } = self.header.shape;
-        let masking = self.masking.upgrade().ok_or(Failure::Unwanted)?;
-        let (first_row, terms) = (self.first_row, masking.terms());
-        if self.header.body_len() as usize * terms <= CHUNK_BYTES {
-            let words = self.header.request(|right, left| {
-                masking.write(self.point, Side::Right, 0..inner, right);
-                masking.write(self.point, Side::Left, first_row..first_row + rows, left);
-            });
-            return Ok(words_to_bytes(words, ()).into());
+async fn exchange(request: &Request, route: &Route, metrics: &Metrics) -> Result<Vec<u32>, LinkError> {
+    let replica = request.replica();
+    let (method, path) = route.method_and_path();
+    let opening = route.header(request.prime(), request.shape());
+    let length = size_of_val(&opening[..]) as u64 + request.shape().operand_bytes();
+    let sending = (replica.client.request(method, replica.url.join(&path)))
+        .header(header::CONTENT_TYPE, wire::MEDIA_TYPE)
+        .header(header::CONTENT_LENGTH, length)
+        .body(body(request, opening).map_err(|Withdrawn| LinkError::Withdrawn)?);
+    metrics.bytes_sent.inc_by(length);
+    let reply = sending.send().await?;
+    match (route, reply.status()) {
+        (_, StatusCode::OK) => {
+            read_answer(reply, request.prime(), route.answer_words(request.shape()), metrics).await
         }
-        let chunks = move |side, first: usize, rows, width: usize| {
-            let step = (CHUNK_BYTES / 4 / width).max(1);
-            cuts(rows, step).map(move |rows| (side, first + rows.start..first + rows.end, width))
-        };
-        let parcel = self.clone();
-        let entries = stream::iter(chunks(Side::Right, 0, inner, cols).chain(chunks(
-            Side::Left,
-            first_row,
-            rows,
-            inner,
-        )))
-        .then(move |(side, rows, width)| parcel.clone().chunk(side, rows, width));
-        let header = words_to_bytes(self.header.words().into(), ());
-        Ok(Body::wrap_stream(stream::iter([Ok(header)]).chain(entries)))
-    }
-
-    async fn chunk(self, side: Side, rows: Range<usize>, width: usize) -> io::Result<Bytes> {
-        let masking = self.masking.upgrade().ok_or(io::ErrorKind::Interrupted)?;
-        let len = rows.len() * width;
-        // The kernel does several terms in the time of one scalar operation.
-        let words = compute(len * masking.terms() / 4, move || {
-            let mut words = vec![0; len];
-            masking.write(self.point, side, rows, &mut words);
-            words
-        });
-        Ok(words_to_bytes(words.await, ()))
+        (_, status) => Err(LinkError::Refused(status)),
     }
 }
 
-impl Replica {
-    /// Sending a parcel again shows the worker nothing new, so a full worker is asked again, and a
-    /// connection that broke, as one kept from before a restart does, is replaced once.
-    pub(super) async fn multiply(
-        &self,
-        parcel: &Parcel,
-        out: &mut [u32],
-        metrics: &Metrics,
-    ) -> Result<(), Failure> {
-        let (mut pauses, mut reconnected) = ([50, 200, 500, 1000, 2000].into_iter(), false);
-        loop {
-            match self.post(parcel, out, metrics).await {
-                Err(Failure::Broken(_)) if !reconnected => reconnected = true,
-                Err(full @ Failure::Refused(StatusCode::SERVICE_UNAVAILABLE)) => {
-                    tokio::time::sleep(Duration::from_millis(pauses.next().ok_or(full)?)).await;
-                }
-                Err(Failure::Unreachable(cause)) => {
-                    self.mark_down(&cause);
-                    return Err(Failure::Unreachable(cause));
-                }
-                outcome => return outcome,
-            }
-        }
+async fn read_answer(
+    mut reply: Response,
+    p: Modulus,
+    len: usize,
+    metrics: &Metrics,
+) -> Result<Vec<u32>, LinkError> {
+    if reply.content_length().is_some_and(|bytes| bytes != 4 * len as u64) {
+        return Err(WireError::Short.into());
     }
+    let mut words = vec![0; len];
+    let mut buffer = ResidueBuffer::new(p, &mut words);
+    while let Some(chunk) = reply.chunk().await? {
+        metrics.bytes_received.inc_by(chunk.len() as u64);
+        buffer.push(&chunk)?;
+    }
+    match buffer.finish() {
+        Ok(()) => Ok(words),
+        // A proxy's page can have an answer's length by chance.
+        Err(_) if is_text(&reply) => Err(LinkError::Text),
+        Err(error) => Err(error.into()),
+    }
+}
 
-    async fn post(&self, parcel: &Parcel, out: &mut [u32], metrics: &Metrics) -> Result<(), Failure> {
-        let request = self
-            .client
-            .post(self.url.join(wire::MULTIPLY_PATH))
-            .header(header::CONTENT_TYPE, wire::MEDIA_TYPE)
-            .header(header::CONTENT_LENGTH, parcel.header.body_len())
-            .body(parcel.body()?);
-        metrics.bytes_sent.inc_by(parcel.header.body_len());
-        let mut reply = request.send().await?;
-        if reply.status() != StatusCode::OK {
-            return Err(Failure::Refused(reply.status()));
-        }
-        if reply.content_length().is_some_and(|length| length != size_of_val(out) as u64) {
-            return Err(Failure::Length);
-        }
-        let mut buffer = ResidueBuffer::new(parcel.header.p, out);
-        while let Some(chunk) = reply.chunk().await? {
-            metrics.bytes_received.inc_by(chunk.len() as u64);
-            buffer.push(&chunk)?;
-        }
-        Ok(buffer.finish()?)
+fn is_text(reply: &Response) -> bool {
+    let media_type = reply.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
+    media_type.is_some_and(|name| ["text/", "json", "xml"].iter().any(|word| name.contains(word)))
+}
+
+/// The opening words, the right matrix and the left.
+fn body(request: &Request, mut words: Vec<u32>) -> Result<Body, Withdrawn> {
+    let shape @ Shape { rows, inner, cols } = request.shape();
+    if shape.operand_bytes() as usize * request.terms() <= CHUNK_BYTES {
+        let start = words.len();
+        words.resize(start + inner * cols + rows * inner, 0);
+        let (right, left) = words[start..].split_at_mut(inner * cols);
+        request.write(Side::Right, 0..inner, right)?;
+        request.write(Side::Left, 0..rows, left)?;
+        return Ok(words_to_bytes(words, ()).into());
     }
+    let sides = [(Side::Right, inner, cols), (Side::Left, rows, inner)];
+    let chunks = sides.into_iter().filter(|&(.., width)| width > 0).flat_map(|(side, height, width)| {
+        cuts(height, (CHUNK_BYTES / 4 / width).max(1)).map(move |rows| (side, rows, width))
+    });
+    let request = request.clone();
+    let entries =
+        stream::iter(chunks).then(move |(side, rows, width)| chunk(request.clone(), side, rows, width));
+    Ok(Body::wrap_stream(stream::iter([Ok(words_to_bytes(words, ()))]).chain(entries)))
+}
+
+async fn chunk(request: Request, side: Side, rows: Range<usize>, width: usize) -> io::Result<Bytes> {
+    let len = rows.len() * width;
+    // The kernel does several terms in the time of one scalar operation.
+    let encoding = compute(len * request.terms() / 4, move || {
+        let mut words = vec![0; len];
+        request.write(side, rows, &mut words).map_err(|Withdrawn| io::ErrorKind::Interrupted)?;
+        Ok(words_to_bytes(words, ()))
+    });
+    encoding.await
 }

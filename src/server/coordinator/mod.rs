@@ -1,13 +1,11 @@
 //! Accepts jobs, claims them, fans their shares out, gathers the answers and stores the products.
 //!
-//! One job's path is `intake`, `driver`, `lease`, `run`, `round`, `gathering`, `delivery` and `link`.
+//! One job's path is `intake`, `claims`, `lease` and `run`. `product` then drives the engine, and
+//! `link` talks to each worker.
 
 mod availability;
 mod cancel;
-mod dealer;
-mod delivery;
-mod driver;
-mod gathering;
+mod claims;
 mod handoff;
 mod intake;
 mod jobs;
@@ -15,26 +13,27 @@ mod keys;
 mod lease;
 mod link;
 mod metrics;
+mod permit;
+mod planning;
 mod pool;
+mod product;
 mod record;
 mod registry;
 mod replica;
-mod round;
 mod run;
-mod seat;
+mod stored;
 mod sweep;
-mod task;
-mod tiling;
 mod uploads;
 
 use std::time::Duration;
 
+use backon::ExponentialBuilder;
 pub(crate) use intake::{Idempotency, Source, Submission};
 pub(crate) use metrics::Metrics;
 pub(crate) use pool::{Domain, Pool};
 pub(crate) use registry::NewWorker;
 pub(crate) use replica::Replica;
-pub(crate) use task::{Settings, plan_for_pool};
+pub(crate) use stored::Settings;
 
 use crate::{
     format::Limits,
@@ -43,6 +42,12 @@ use crate::{
         store::{self, Blobs, Db, Millis, QueueLimits},
     },
 };
+
+/// For what must be stored or recorded however long the store or the database is away.
+const UNTIL_IT_WORKS: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(Duration::from_secs(1))
+    .without_max_times();
 
 pub(crate) struct Config {
     pub lease: Duration,
@@ -67,11 +72,21 @@ pub(crate) struct Coordinator {
     pub memory: Budget,
     pub metrics: Metrics,
     handoff: handoff::Handoff,
+    planners: planning::Planners,
 }
 
 impl Coordinator {
     pub(crate) fn new(config: Config, db: Db, blobs: Blobs, pool: Pool, memory: Budget) -> Self {
-        Self { config, db, blobs, pool, memory, metrics: Metrics::new(), handoff: Default::default() }
+        Self {
+            config,
+            db,
+            blobs,
+            pool,
+            memory,
+            metrics: Metrics::new(),
+            handoff: Default::default(),
+            planners: Default::default(),
+        }
     }
 
     /// When something stored now expires.

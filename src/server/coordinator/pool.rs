@@ -6,12 +6,17 @@ use std::{
     time::Duration,
 };
 
+use backon::Retryable;
 use futures_util::TryFutureExt;
-use tokio::sync::{Mutex, watch};
+use tokio::{
+    sync::{Mutex, watch},
+    task::JoinHandle,
+};
 
-use super::Replica;
+use super::{Coordinator, Replica, UNTIL_IT_WORKS, link::Route, product::Workers, replica::Rank};
 use crate::{
-    math::code::Plan,
+    engine::{self, Tile},
+    math::code::{self, PlanError, Recipient},
     protocol::{
         address::PlainHttp,
         problem::{Kind, Problem},
@@ -34,7 +39,7 @@ impl Domain {
         self.replicas.iter().filter(|replica| replica.is_up())
     }
 
-    pub(super) fn expected_wait(&self) -> f64 {
+    fn expected_wait(&self) -> f64 {
         1.0 / self.healthy().map(|replica| 1.0 / replica.expected_wait()).sum::<f64>()
     }
 }
@@ -79,20 +84,6 @@ impl Pool {
         self.domains().iter().filter(is_usable).cloned().collect()
     }
 
-    /// False if the domain is accused already.
-    pub(super) fn accuse(&self, domain: &str) -> bool {
-        self.accused.write().unwrap().insert(domain.into())
-    }
-
-    pub(super) async fn record_quarantine(&self, db: &Db, row: QuarantineRow) {
-        while let Err(error) = db.quarantine(&row).and_then(|()| self.refresh(db)).await {
-            tracing::warn!(error = error.to_string(), "cannot record a quarantine yet");
-            tokio::time::sleep(Duration::from_secs(1)).await;
-        }
-        self.accused.write().unwrap().remove(&row.domain);
-        self.changes.send_replace(());
-    }
-
     pub(crate) fn has(&self, row: &WorkerRow) -> bool {
         self.domains().iter().flat_map(|domain| &domain.replicas).any(|replica| replica.is(row))
     }
@@ -101,32 +92,13 @@ impl Pool {
         self.local.iter().any(|row| row.endpoint == endpoint)
     }
 
-    /// Wakes when a domain may have become usable.
+    /// Wakes when a domain may have become usable, or a replica has gone down.
     pub(super) fn changes(&self) -> watch::Receiver<()> {
         self.changes.subscribe()
     }
 
-    /// Refuses a plan that the registered domains cannot serve. Quarantined ones count against S.
-    pub(crate) fn check_size(&self, plan: &Plan) -> Result<(), Problem> {
-        let domains = self.domains();
-        let registered = domains.iter().filter(|domain| !domain.replicas.is_empty());
-        let (have, quarantined) =
-            (registered.clone().count(), registered.filter(|d| d.quarantine.is_some()).count());
-        let Plan { workers, t, s, .. } = *plan;
-        let shortage = if have < workers {
-            format!("{have} are registered; add {} more", workers - have)
-        } else if have - quarantined + s < workers {
-            format!(
-                "{quarantined} of the {have} registered are quarantined; have an admin clear them, add others"
-            )
-        } else {
-            return Ok(());
-        };
-        let problem = Kind::PoolTooSmall.because(format!(
-            "t = {t} and s = {s} need {workers} trust domains here, and {shortage}, or lower `t`, `s` or the partition \
-             (replicas of one domain count once)"
-        ));
-        Err(Problem { domains_needed: Some(workers), ..problem })
+    pub(super) fn size(&self) -> PoolSize {
+        PoolSize::of(self.domains().iter().filter(|domain| !domain.replicas.is_empty()))
     }
 
     pub(crate) async fn refresh(&self, db: &Db) -> store::Result<()> {
@@ -175,5 +147,96 @@ impl Pool {
                 tracing::debug!(error = error.to_string(), "cannot read the list of workers");
             }
         }
+    }
+}
+
+impl engine::Pool for Pool {
+    type Replica = Arc<Replica>;
+    type Rank = Rank;
+
+    fn recipients(&self, _: &Tile) -> Vec<Recipient<Arc<Replica>>> {
+        let mut ranked: Vec<_> =
+            self.usable().into_iter().map(|domain| (domain.expected_wait(), domain)).collect();
+        ranked.sort_by(|(a, _), (b, _)| a.total_cmp(b));
+        let recipient = |(_, domain): (f64, Arc<Domain>)| Recipient {
+            domain: domain.name.as_str().into(),
+            replicas: domain.replicas.clone(),
+            point: None,
+        };
+        ranked.into_iter().map(recipient).collect()
+    }
+
+    fn rank(&self, replica: &Arc<Replica>) -> Option<Rank> {
+        replica.rank()
+    }
+}
+
+impl Workers for Pool {
+    fn route(&self, _: &Tile, _: usize) -> Route {
+        Route::Multiply
+    }
+}
+
+impl Coordinator {
+    /// The domain is out at once. The task that this gives, unless another is at it already, tells
+    /// the database even if that is away now.
+    pub(super) fn quarantine(self: &Arc<Self>, domain: &str, caught_in: &str) -> Option<JoinHandle<()>> {
+        tracing::warn!(domain, "a domain gave a wrong answer, and is quarantined");
+        self.pool.accused.write().unwrap().insert(domain.into()).then_some(())?;
+        let row = QuarantineRow { domain: domain.into(), job_id: caught_in.into(), created_at: store::now() };
+        let this = self.clone();
+        Some(tokio::spawn(async move {
+            let Self { db, pool, .. } = &*this;
+            let record = || db.quarantine(&row).and_then(|()| pool.refresh(db));
+            let recorded = record.retry(UNTIL_IT_WORKS).notify(|error, _| {
+                tracing::warn!(error = error.to_string(), "cannot record a quarantine yet");
+            });
+            let _ = recorded.await;
+            pool.accused.write().unwrap().remove(&row.domain);
+            pool.changes.send_replace(());
+        }))
+    }
+}
+
+/// The domains that could serve a plan, whether they are up or not.
+#[derive(Clone, Copy)]
+pub(super) struct PoolSize {
+    pub registered: usize,
+    quarantined: usize,
+}
+
+impl PoolSize {
+    pub(super) fn of<'a>(domains: impl Iterator<Item = &'a Arc<Domain>> + Clone) -> Self {
+        let quarantined = domains.clone().filter(|domain| domain.quarantine.is_some()).count();
+        Self { registered: domains.count(), quarantined }
+    }
+
+    /// Refuses a plan of this many workers, unless the pool can serve it. Quarantined domains count against S.
+    pub(super) fn check(self, request: &code::Request, workers: usize) -> Result<(), Problem> {
+        let Self { registered, quarantined } = self;
+        let code::Request { t, s, .. } = *request;
+        let shortage = if registered < workers {
+            format!("{registered} are registered; add {} more", workers - registered)
+        } else if registered - quarantined + s < workers {
+            format!(
+                "{quarantined} of the {registered} registered are quarantined; have an admin clear them, add others"
+            )
+        } else {
+            return Ok(());
+        };
+        let problem = Kind::PoolTooSmall.because(format!(
+            "t = {t} and s = {s} need {workers} trust domains here, and {shortage}, or lower `t`, `s` or the partition \
+             (replicas of one domain count once)"
+        ));
+        Err(Problem { domains_needed: Some(workers), ..problem })
+    }
+
+    /// The planner's refusal, in terms of this pool.
+    pub(super) fn explain(self, request: &code::Request, error: PlanError) -> Problem {
+        let shortage = match error {
+            PlanError::PoolTooSmall { needed, .. } => self.check(request, needed).err(),
+            _ => None,
+        };
+        shortage.unwrap_or_else(|| error.into())
     }
 }

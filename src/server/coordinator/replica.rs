@@ -10,9 +10,10 @@ use std::{
 
 use reqwest::header::{AUTHORIZATION, HeaderMap};
 use tokio::{sync::watch, time::sleep};
-use tokio_util::sync::CancellationToken;
 
+use super::link::LinkError;
 use crate::{
+    engine::Withdrawal,
     protocol::{
         address::{BaseUrl, PlainHttp},
         outbound, tls, wire,
@@ -92,17 +93,18 @@ impl Replica {
     pub(super) fn mark_down(&self, cause: &str) {
         if self.fault.send_replace(Some(cause.into())).is_none() {
             tracing::warn!(domain = self.row.domain, worker = self.id, cause, "worker is down");
+            self.pool_changes.send_replace(());
         }
     }
 
-    pub(super) async fn gone_down(&self) {
-        let _ = self.fault.subscribe().wait_for(Option::is_some).await;
-    }
-
-    /// Among replicas, the least goes first: unsuspected, then idle, then longest unused.
-    pub(super) fn preference(&self) -> impl Ord + use<> {
+    /// `None` while it is down.
+    pub(super) fn rank(&self) -> Option<Rank> {
         let history = self.history.lock().unwrap();
-        (history.failed_at.is_some_and(|time| time.elapsed() < SUSPICION), self.in_flight(), history.used_at)
+        self.is_up().then(|| Rank {
+            is_suspected: history.failed_at.is_some_and(|time| time.elapsed() < SUSPICION),
+            in_flight: self.in_flight(),
+            used_at: history.used_at,
+        })
     }
 
     /// The relative time that a share would take here. Old lateness fades, so that a worker that
@@ -149,37 +151,57 @@ impl Replica {
     }
 }
 
-/// A request in flight at a replica. Dropping it records how the replica did.
-pub(super) struct Busy<'a> {
-    replica: &'a Arc<Replica>,
-    overdue: &'a CancellationToken,
-    answered: bool,
-    failed: bool,
+/// Among replicas, the least goes first: unsuspected, then idle, then longest unused.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rank {
+    is_suspected: bool,
+    in_flight: usize,
+    used_at: Option<Instant>,
 }
 
-impl<'a> Busy<'a> {
-    pub(super) fn new(replica: &'a Arc<Replica>, overdue: &'a CancellationToken) -> Self {
+/// A request in flight at a replica, whose ending goes into the replica's history.
+pub(super) struct InFlight(Arc<Replica>);
+
+impl InFlight {
+    pub(super) fn new(replica: Arc<Replica>) -> Self {
         replica.in_flight.fetch_add(1, Relaxed);
         replica.history.lock().unwrap().used_at = Some(Instant::now());
-        Self { replica, overdue, answered: false, failed: false }
+        Self(replica)
     }
 
-    pub(super) fn answered(&mut self) {
-        self.answered = true;
+    pub(super) fn replied<T>(self, reply: &Result<T, LinkError>) {
+        let mut history = self.0.history.lock().unwrap();
+        history.note_lateness(reply.is_err());
+        if let Err(error) = reply
+            && *error != LinkError::Withdrawn
+        {
+            history.failed_at = Some(Instant::now());
+            tracing::warn!(
+                domain = self.0.row.domain,
+                worker = self.0.id,
+                failure = error.to_string(),
+                "share failed"
+            );
+        }
     }
 
-    pub(super) fn failed(&mut self) {
-        self.failed = true;
+    pub(super) fn withdrawn(self, withdrawal: Withdrawal) {
+        let mut history = self.0.history.lock().unwrap();
+        history.note_lateness(true);
+        if withdrawal == Withdrawal::Overdue {
+            history.failed_at = Some(Instant::now());
+        }
     }
 }
 
-impl Drop for Busy<'_> {
+impl Drop for InFlight {
     fn drop(&mut self) {
-        self.replica.in_flight.fetch_sub(1, Relaxed);
-        let mut history = self.replica.history.lock().unwrap();
-        history.lateness += 0.3 * (f64::from(u8::from(!self.answered)) - history.lateness);
-        if self.failed || (!self.answered && self.overdue.is_cancelled()) {
-            history.failed_at = Some(Instant::now());
-        }
+        self.0.in_flight.fetch_sub(1, Relaxed);
+    }
+}
+
+impl History {
+    fn note_lateness(&mut self, was_late: bool) {
+        self.lateness += 0.3 * (f64::from(u8::from(was_late)) - self.lateness);
     }
 }

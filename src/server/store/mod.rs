@@ -23,7 +23,7 @@ pub(crate) use events::JobWatch;
 pub(crate) use jobs::{Inserted, JobRow, NewJob, QueueLimits, input_name, result_name};
 pub(crate) use keys::KeyRow;
 pub(crate) use matrices::MatrixRow;
-pub(crate) use queue::{ClaimLimits, Ending, Lease};
+pub(crate) use queue::{JobEnd, Lease};
 pub(crate) use seal::StorageKeys;
 pub(crate) use workers::{QuarantineRow, WorkerRow};
 

@@ -5,7 +5,29 @@ use super::{
     db::{Pool, args},
 };
 
-use crate::server::resources::UNCOUNTED_BYTES;
+use crate::engine::queue::{ClaimLimits, PASSING, UNCOUNTED_BYTES};
+
+/// The first job that fits, unless an overdue one that does not comes before it. Then the first
+/// uncounted one. `$6` lists the owners to pass over, between commas.
+macro_rules! claim_sql {
+    ($locking:literal) => {
+        concat!(
+            "UPDATE jobs SET status = 'running', lease_token = $1, due_at = $2, attempts = attempts + 1, started_at = $3
+            WHERE id = COALESCE(
+                (SELECT CASE WHEN memory <= $4 THEN id END FROM jobs
+                    WHERE status = 'queued' AND due_at <= $3 AND replace($6, ',' || owner || ',', '') = $6
+                        AND (memory <= $4 OR (created_at < $5 AND memory <= $7))
+                    ORDER BY turn, id LIMIT 1 ",
+            $locking,
+            "), (SELECT id FROM jobs
+                    WHERE status = 'queued' AND due_at <= $3 AND replace($6, ',' || owner || ',', '') = $6
+                        AND memory <= $8
+                    ORDER BY turn, id LIMIT 1 ",
+            $locking,
+            ")) RETURNING *"
+        )
+    };
+}
 
 /// The right to run one job. Every later write must show the token.
 #[derive(Clone)]
@@ -20,21 +42,7 @@ impl JobRow {
     }
 }
 
-/// Which jobs a coordinator can take now.
-#[derive(Clone, Copy)]
-pub(crate) struct ClaimLimits<'a> {
-    /// The memory that is free.
-    pub memory: u64,
-    /// The memory that would be free if the running jobs ended.
-    pub budget: u64,
-    /// A job older than this is not passed, except by jobs too small to count. Memory then comes
-    /// free for it, where smaller jobs could otherwise go first for ever.
-    pub overdue_before: Millis,
-    /// A client that has its fair part of this coordinator already.
-    pub except_owner: Option<&'a str>,
-}
-
-pub(crate) struct Ending<'a> {
+pub(crate) struct JobEnd<'a> {
     pub report: &'a str,
     /// `None` for success.
     pub error: Option<&'a str>,
@@ -42,40 +50,24 @@ pub(crate) struct Ending<'a> {
 }
 
 impl Db {
+    /// Takes the first job in turn that the limits allow. `engine::queue` gives their meaning.
     pub(crate) async fn claim(
         &self,
-        room: ClaimLimits<'_>,
+        limits: &ClaimLimits,
         now: Millis,
         until: Millis,
     ) -> Result<Option<JobRow>> {
-        macro_rules! claim {
-            ($locking:literal) => {
-                concat!(
-                    "UPDATE jobs SET status = 'running', lease_token = $1, due_at = $2, attempts = attempts + 1,
-                        started_at = $3
-                    WHERE id = COALESCE(
-                        (SELECT CASE WHEN memory <= $4 THEN id END FROM jobs
-                            WHERE status = 'queued' AND due_at <= $3 AND owner <> COALESCE($6, '')
-                                AND (memory <= $4 OR (created_at < $5 AND memory <= $7))
-                            ORDER BY turn, id LIMIT 1 ",
-                    $locking,
-                    "), (SELECT id FROM jobs
-                            WHERE status = 'queued' AND due_at <= $3 AND owner <> COALESCE($6, '') AND memory <= $8
-                            ORDER BY turn, id LIMIT 1 ",
-                    $locking,
-                    ")) RETURNING *"
-                )
-            };
-        }
         let sql = match self.pool {
-            Pool::Postgres(_) => claim!("FOR UPDATE SKIP LOCKED"),
-            Pool::Sqlite(_) => claim!(""),
+            Pool::Postgres(_) => claim_sql!("FOR UPDATE SKIP LOCKED"),
+            Pool::Sqlite(_) => claim_sql!(""),
         };
         let token = crate::protocol::secret::random_hex::<12>();
-        let ClaimLimits { memory, budget, overdue_before, except_owner } = room;
+        let memory = limits.memory.max(UNCOUNTED_BYTES);
+        let overdue_before = now - PASSING.as_millis() as Millis;
+        let except = format!(",{},", limits.except_owners.join(","));
         self.row(
             sql,
-            args![&token, until, now, memory, overdue_before, except_owner, budget, UNCOUNTED_BYTES],
+            args![&token, until, now, memory, overdue_before, &except, limits.budget, UNCOUNTED_BYTES],
         )
         .await
     }
@@ -88,11 +80,11 @@ impl Db {
     }
 
     /// False if the lease is lost. It can be repeated, for when a commit's reply never arrived.
-    pub(crate) async fn finish(&self, lease: &Lease, ending: &Ending<'_>, now: Millis) -> Result<bool> {
+    pub(crate) async fn finish(&self, lease: &Lease, end: &JobEnd<'_>, now: Millis) -> Result<bool> {
         let sql = "UPDATE jobs
             SET status = $3, report = $4, error = $5, finished_at = $6, due_at = $7, a_id = NULL, b_id = NULL
             WHERE id = $1 AND lease_token = $2 AND status IN ('running', $3)";
-        let Ending { report, error, keep_until } = *ending;
+        let JobEnd { report, error, keep_until } = *end;
         let status = if error.is_some() { "failed" } else { "succeeded" };
         let finished =
             self.change(sql, args![&lease.job, &lease.token, status, report, error, now, keep_until]).await?;

@@ -10,6 +10,7 @@ mod postgres;
 use std::collections::HashSet;
 
 use super::*;
+use crate::engine::queue::{ClaimLimits, PASSING};
 
 macro_rules! on_both_databases {
     ($($test:ident,)*) => {$(
@@ -38,15 +39,15 @@ on_both_databases! {
     clients_take_turns,
     a_claim_respects_the_room,
     the_queue_is_bounded,
+    claims_agree_with_the_simulations_backlog,
     an_old_storage_key_is_needed_until_its_objects_are_gone,
     a_live_job_keeps_its_objects,
     a_worker_stays_in_its_domain_until_it_expires,
 }
 
-const ROOMY: ClaimLimits<'_> =
-    ClaimLimits { memory: u64::MAX, budget: u64::MAX, overdue_before: 0, except_owner: None };
+const ROOMY: ClaimLimits = ClaimLimits { memory: u64::MAX, budget: u64::MAX, except_owners: Vec::new() };
 const LIMITS: QueueLimits = QueueLimits { total: 100, per_owner: 100 };
-const SUCCESS: Ending<'_> = Ending { report: "done", error: None, keep_until: 1000 };
+const SUCCESS: JobEnd<'_> = JobEnd { report: "done", error: None, keep_until: 1000 };
 
 fn job<'a>(id: &'a str, owner: &'a str) -> NewJob<'a> {
     NewJob { id, owner, ..NewJob::default() }
@@ -57,9 +58,9 @@ async fn add(db: &Db, job: NewJob<'_>) {
 }
 
 /// The ids that can be claimed at time 10, in order.
-async fn claim_all(db: &Db, room: ClaimLimits<'_>) -> Vec<String> {
+async fn claim_all(db: &Db, limits: ClaimLimits) -> Vec<String> {
     let mut ids = Vec::new();
-    while let Some(job) = db.claim(room, 10, 20).await.unwrap() {
+    while let Some(job) = db.claim(&limits, 10, 20).await.unwrap() {
         ids.push(job.id);
     }
     ids
@@ -76,19 +77,19 @@ async fn each_job_is_claimed_once(db: Db) {
 
 async fn only_the_current_lease_can_renew_or_finish(db: Db) {
     add(&db, job("j", "ann")).await;
-    let stale = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    let stale = db.claim(&ROOMY, 10, 20).await.unwrap().unwrap().lease();
     assert!(db.renew(&stale, 30, None).await.unwrap());
     assert!(db.abandoned(25).await.unwrap().is_empty() && !db.requeue(&stale, 25, 0).await.unwrap());
     assert!(db.abandoned(31).await.unwrap().len() == 1 && db.requeue(&stale, 31, 40).await.unwrap());
-    assert!(db.claim(ROOMY, 39, 50).await.unwrap().is_none());
-    let current = db.claim(ROOMY, 40, 50).await.unwrap().unwrap().lease();
+    assert!(db.claim(&ROOMY, 39, 50).await.unwrap().is_none());
+    let current = db.claim(&ROOMY, 40, 50).await.unwrap().unwrap().lease();
 
     for _ in 0..2 {
         assert!(!db.renew(&stale, 60, None).await.unwrap() && !db.release(&stale).await.unwrap());
-        assert!(!db.finish(&stale, &Ending { report: "stale", ..SUCCESS }, 41).await.unwrap());
+        assert!(!db.finish(&stale, &JobEnd { report: "stale", ..SUCCESS }, 41).await.unwrap());
         assert!(db.finish(&current, &SUCCESS, 42).await.unwrap());
     }
-    assert!(!db.finish(&current, &Ending { error: Some("late"), ..SUCCESS }, 43).await.unwrap());
+    assert!(!db.finish(&current, &JobEnd { error: Some("late"), ..SUCCESS }, 43).await.unwrap());
     assert!(db.cancel_job("j", None, 44, 0).await.unwrap().is_none());
     let row = db.job("j", Some("ann")).await.unwrap().unwrap();
     assert_eq!(
@@ -110,14 +111,39 @@ async fn a_claim_respects_the_room(db: Db) {
     for (id, megabytes) in [("a-huge", 999), ("b-large", 100), ("c-medium", 10), ("d-tiny", 1)] {
         add(&db, NewJob { memory: megabytes << 20, ..job(id, "ann") }).await;
     }
-    let room = ClaimLimits { memory: 50 << 20, budget: 100 << 20, ..ROOMY };
-    assert!(claim_all(&db, ClaimLimits { except_owner: Some("ann"), ..room }).await.is_empty());
-    assert_eq!(claim_all(&db, ClaimLimits { overdue_before: 6, ..room }).await, ["d-tiny"]);
-    assert_eq!(claim_all(&db, room).await, ["c-medium"]);
-    assert_eq!(
-        claim_all(&db, ClaimLimits { memory: 100 << 20, overdue_before: 6, ..room }).await,
-        ["b-large"]
-    );
+    let limits = |megabytes: u64| ClaimLimits { memory: megabytes << 20, budget: 100 << 20, ..ROOMY };
+    let except = |owners: &[&str]| ClaimLimits {
+        except_owners: owners.iter().map(|&owner| owner.into()).collect(),
+        ..limits(50)
+    };
+    let late = 10 + PASSING.as_millis() as Millis;
+    let claim_late = async |limits| db.claim(&limits, late, late).await.unwrap().map(|job| job.id);
+    assert!(claim_all(&db, except(&["bob", "ann"])).await.is_empty());
+    assert_eq!([claim_late(limits(50)).await, claim_late(limits(50)).await], [Some("d-tiny".into()), None]);
+    assert_eq!(claim_all(&db, except(&["an", "anna"])).await, ["c-medium"]);
+    assert_eq!(claim_late(limits(100)).await.unwrap(), "b-large");
+}
+
+async fn claims_agree_with_the_simulations_backlog(db: Db) {
+    use rand::{RngExt, SeedableRng};
+    let mut rng = chacha20::ChaCha8Rng::seed_from_u64(1);
+    let mut backlog = crate::simulation::backlog::Backlog::default();
+    for step in 0..400 {
+        let now = 5000 * step;
+        let time = std::time::Duration::from_millis(now as u64);
+        let owner = format!("client{}", rng.random_range(0..3));
+        let memory = rng.random_range(0..6) << 20;
+        if rng.random() {
+            let id = format!("job{step:03}");
+            db.insert_job(NewJob { memory, ..job(&id, &owner) }, LIMITS, now).await.unwrap();
+            backlog.insert(id, owner, memory, time);
+        } else {
+            let except_owners = Vec::from_iter(rng.random::<bool>().then_some(owner));
+            let limits = ClaimLimits { memory, budget: memory + (1 << 20), except_owners };
+            let claimed = db.claim(&limits, now, now).await.unwrap().map(|job| job.id);
+            assert_eq!(claimed, backlog.claim(&limits, time).map(|job| job.id), "step {step}");
+        }
+    }
 }
 
 async fn an_old_storage_key_is_needed_until_its_objects_are_gone(db: Db) {
@@ -152,7 +178,7 @@ async fn a_live_job_keeps_its_objects(db: Db) {
     db.insert_matrix(&matrix).await.unwrap();
     let using = |id| NewJob { uploads: [None, Some("m")], ..job(id, "ann") };
     add(&db, using("j")).await;
-    let lease = db.claim(ROOMY, 10, 20).await.unwrap().unwrap().lease();
+    let lease = db.claim(&ROOMY, 10, 20).await.unwrap().unwrap().lease();
     let result = result_name("j", &lease.token);
     assert!(
         db.matrix("m", None, 8).await.unwrap().is_none()

@@ -34,6 +34,10 @@ pub enum Act {
     /// The same, on only the share with this number.
     LieOn(usize),
     NotAResidue,
+    /// A proxy's page of this many bytes, with status 200 and in chunks.
+    Page(usize),
+    /// Honest, after this long.
+    Slow(Duration),
 }
 
 #[derive(Clone, PartialEq)]
@@ -210,6 +214,14 @@ impl State {
             Act::TooLong => {
                 stream.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n")?;
                 std::iter::repeat(&answer).try_for_each(|answer| stream.write_all(answer))
+            }
+            Act::Page(bytes) => {
+                let head = "HTTP/1.1 200 OK\r\ncontent-type: text/html\r\ntransfer-encoding: chunked\r\n\r\n";
+                write!(stream, "{head}{}0\r\n\r\n", "4\r\n<br>\r\n".repeat(bytes / 4))
+            }
+            Act::Slow(delay) => {
+                thread::sleep(delay);
+                stream.write_all(&reply(200, "", length, &answer))
             }
             Act::Trickle => {
                 stream.write_all(&reply(200, "", length, &[]))?;

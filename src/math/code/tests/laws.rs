@@ -152,7 +152,7 @@ fn verification_is_as_strict_over_the_smallest_field() {
     }
     assert!(masking.verify(&product) && !masking.verify(&product[1..]));
     assert!(!masking.verify(&Vec::from_iter(product.iter().map(|entry| entry + 2))));
-    assert_eq!([2, 3, 65537, 1073741789].map(|p| verify::vectors_needed(modulus(p))), [61, 38, 4, 3]);
+    assert_eq!([2, 3, 65537, 1073741789].map(|p| verify::vectors_needed(modulus(p), 60)), [61, 38, 4, 3]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod extension;
 mod figures;
+mod kept;
 mod laws;
 mod planner;
 mod privacy;
@@ -102,7 +103,7 @@ impl Job {
             u32::try_from(sum % p.get()).unwrap()
         };
         let product = (0..shape.rows * shape.cols).map(entry).collect();
-        let masking = Masking::new(Arc::clone(code), a, b);
+        let masking = Masking::fresh(code, a, b);
         let Shape { rows, inner, cols } = masking.share_shape();
         let answer = |point| {
             let [left, right] = [Side::Left, Side::Right].map(|side| share(&masking, point, side));
@@ -113,23 +114,31 @@ impl Job {
 
     /// Feeds the decoder in this order until it has enough. Gives the answers taken, and the result.
     fn decode(&self, order: &[usize]) -> Option<(usize, Vec<u32>)> {
-        let mut decoder = Decoder::new(Arc::clone(&self.masking.code));
+        let mut decoder = Decoder::new(Arc::clone(self.masking.code()));
         let mut answers = vec![None; self.answers.len()];
         let last = order.iter().position(|&point| {
             assert!(decoder.weights().is_none());
-            answers[point] = Some(self.answers[point].clone());
+            answers[point] = Some(&self.answers[point][..]);
             decoder.add(point)
         })?;
         Some((last + 1, self.masking.decode(&decoder.weights().unwrap(), &answers)))
     }
 }
 
-/// One side of a share, written in two uneven chunks over stale words.
 fn share(masking: &Masking, point: usize, side: Side) -> Vec<u32> {
-    let (height, width) = masking.size(side);
+    match (side, &masking.left) {
+        (Side::Right, _) => value_at(&masking.right, point),
+        (Side::Left, masking::Left::Sent(left)) => value_at(left, point),
+        (Side::Left, masking::Left::Kept(_)) => panic!("only the workers have it"),
+    }
+}
+
+/// One side of a share, written in two uneven chunks over stale words.
+fn value_at(masked: &Masked, point: usize) -> Vec<u32> {
+    let (height, width) = masked.share_size();
     let mut words = vec![u32::MAX; height * width];
     let (top, bottom) = words.split_at_mut(height / 3 * width);
-    masking.write(point, side, 0..height / 3, top);
-    masking.write(point, side, height / 3..height, bottom);
+    masked.write(point, 0..height / 3, top);
+    masked.write(point, height / 3..height, bottom);
     words
 }

@@ -7,12 +7,13 @@ use crate::math::code::prover::Flaw;
 fn views(code: &Arc<Code>, side: Side, entries: [u32; 2], coalition: &[usize]) -> Vec<Vec<u32>> {
     let (p, t) = (code.prime().get(), code.table().r.len() as u32);
     let view = |value: u32| {
-        let (a, b) = (Mat::new(entries.to_vec(), 1, 2), Mat::new(entries.to_vec(), 2, 1));
-        let masking = Masking::with_masks(Arc::clone(code), a, b, |masks| {
-            assert_eq!(masks.len(), t as usize);
-            masks.iter_mut().zip(0..).for_each(|(mask, digit)| *mask = value / p.pow(digit) % p);
-        });
-        coalition.iter().flat_map(|&point| share(&masking, point, side)).collect()
+        let (rows, cols) = if side == Side::Left { (1, 2) } else { (2, 1) };
+        let masked =
+            Masked::with_masks(Arc::clone(code), side, Mat::new(entries.to_vec(), rows, cols), |masks| {
+                assert_eq!(masks.len(), t as usize);
+                masks.iter_mut().zip(0..).for_each(|(mask, digit)| *mask = value / p.pow(digit) % p);
+            });
+        coalition.iter().flat_map(|&point| value_at(&masked, point)).collect()
     };
     let mut views: Vec<_> = (0..p.pow(t)).map(view).collect();
     views.sort();
@@ -47,12 +48,12 @@ fn masks_are_fresh_and_cover_the_padding() {
     let zeros = Mat::new(vec![0; 9], 3, 3);
     let mut words = Vec::new();
     for _ in 0..2 {
-        let masking = Masking::new(Arc::clone(&code), zeros.clone(), zeros.clone());
+        let masking = Masking::fresh(&code, zeros.clone(), zeros.clone());
         words.extend([Side::Left, Side::Right].iter().flat_map(|&side| share(&masking, 0, side)));
         assert_eq!(Masking::mask_bytes(masking.share_shape(), 1), 32);
         assert_eq!(
-            format!("{masking:?}"),
-            "Masking(Mat(3 × 3) · Mat(3 × 3) under Code(2,2,2 with T = 1 on 14 workers))"
+            format!("{:?}", masking.right),
+            "Masked(Mat(3 × 3) under Code(2,2,2 with T = 1 on 14 workers))"
         );
     }
     words.push(0);

@@ -1,0 +1,215 @@
+//! The rule that a trust domain gets at most one point of a masking, held by types.
+//!
+//! A share's words come only from a [`ShareRequest`], which names the replica to send them to. Only
+//! an [`Assignment`] makes one, for a replica of its own domain. Only an [`Assigner`] makes that,
+//! and uses up the domain to do so. And making an assigner consumes the masked operands, which
+//! cannot be cloned.
+
+use std::{
+    collections::HashSet,
+    ops::Range,
+    sync::{Arc, Weak},
+};
+
+use super::{Masked, Masking, Side, masking::Left};
+use crate::math::field::{Modulus, Shape};
+
+/// A domain that may be given a share, and its replicas `R`.
+#[derive(Clone)]
+pub(crate) struct Recipient<R> {
+    pub domain: Arc<str>,
+    pub replicas: Vec<R>,
+    /// Where A is kept on the workers, the point that was fixed for this domain.
+    pub point: Option<usize>,
+}
+
+pub(crate) struct Assigner<R> {
+    /// The sides that travel, left and right. They live as long as this does.
+    sides: [Option<Arc<Masked>>; 2],
+    /// The domains that hold no share, most preferred first.
+    unassigned: Vec<Recipient<R>>,
+}
+
+impl Masking {
+    /// Gives back the masking, which can then only decode and verify.
+    pub(crate) fn assign_to<R>(self, recipients: Vec<Recipient<R>>) -> (Arc<Self>, Assigner<R>) {
+        let left = match &self.left {
+            Left::Sent(left) => Some(left.clone()),
+            Left::Kept(_) => None,
+        };
+        let assigner = Assigner::new([left, Some(self.right.clone())], recipients);
+        (Arc::new(self), assigner)
+    }
+}
+
+impl Masked {
+    /// For sending a left operand alone, to be kept.
+    pub(crate) fn assign_to<R>(self, recipients: Vec<Recipient<R>>) -> Assigner<R> {
+        assert_eq!(self.side, Side::Left);
+        Assigner::new([Some(Arc::new(self)), None], recipients)
+    }
+}
+
+impl<R> Assigner<R> {
+    fn new(sides: [Option<Arc<Masked>>; 2], mut unassigned: Vec<Recipient<R>>) -> Self {
+        // One side travels alone just when A is kept, and then every point is fixed.
+        let is_kept = sides.iter().any(Option::is_none);
+        assert!(unassigned.iter().all(|recipient| recipient.point.is_some() == is_kept));
+        let mut seen = HashSet::new();
+        unassigned.retain(|recipient| seen.insert(recipient.domain.clone()));
+        Self { sides, unassigned }
+    }
+
+    /// `None` when no domain is left that may have this point. A point may go to several domains:
+    /// T of them still see at most T points.
+    pub(crate) fn assign(&mut self, point: usize) -> Option<Arc<Assignment<R>>> {
+        let next = self.unassigned.iter().position(|other| other.point.is_none_or(|fixed| fixed == point))?;
+        let Recipient { domain, replicas, .. } = self.unassigned.remove(next);
+        let [left, right] = self.sides.each_ref().map(|side| side.as_deref().map(Masked::share_size));
+        let (rows, inner) = left.or(right.map(|(inner, _)| (0, inner))).expect("one side travels");
+        let travelling = || self.sides.iter().flatten();
+        Some(Arc::new(Assignment {
+            point,
+            domain,
+            replicas,
+            prime: travelling().next()?.code.prime(),
+            terms: travelling().map(|side| side.terms()).max()?,
+            shape: Shape { rows, inner, cols: right.map_or(0, |(_, cols)| cols) },
+            sides: self.sides.each_ref().map(|side| side.as_ref().map(Arc::downgrade).unwrap_or_default()),
+        }))
+    }
+}
+
+/// Leave to send one point's share to one domain's replicas.
+pub(crate) struct Assignment<R> {
+    point: usize,
+    domain: Arc<str>,
+    replicas: Vec<R>,
+    prime: Modulus,
+    terms: usize,
+    shape: Shape,
+    /// Held weakly, so that no stuck connection can keep masks alive.
+    sides: [Weak<Masked>; 2],
+}
+
+impl<R> Assignment<R> {
+    pub(crate) fn point(&self) -> usize {
+        self.point
+    }
+
+    pub(crate) fn domain(&self) -> &Arc<str> {
+        &self.domain
+    }
+
+    pub(crate) fn replicas(&self) -> &[R] {
+        &self.replicas
+    }
+
+    /// The sizes of what travels: no rows without the left side, and no columns without the right.
+    pub(crate) fn shape(&self) -> Shape {
+        self.shape
+    }
+
+    /// The right side and these rows of the left, for the replica at this place in the list.
+    pub(crate) fn request(self: &Arc<Self>, replica: usize, rows: Range<usize>) -> ShareRequest<R> {
+        assert!(replica < self.replicas.len() && rows.end <= self.shape.rows);
+        ShareRequest { assignment: self.clone(), replica, rows }
+    }
+}
+
+/// The masks are gone, because no answer is needed any more.
+#[derive(Debug)]
+pub(crate) struct Withdrawn;
+
+/// A share, or a part of one, and the replica that it is for.
+#[derive(Clone)]
+pub(crate) struct ShareRequest<R> {
+    assignment: Arc<Assignment<R>>,
+    replica: usize,
+    rows: Range<usize>,
+}
+
+impl<R> ShareRequest<R> {
+    pub(crate) fn replica(&self) -> &R {
+        &self.assignment.replicas[self.replica]
+    }
+
+    pub(crate) fn point(&self) -> usize {
+        self.assignment.point
+    }
+
+    pub(crate) fn prime(&self) -> Modulus {
+        self.assignment.prime
+    }
+
+    /// The most blocks and masks that go into one word, which tells the cost of writing it.
+    pub(crate) fn terms(&self) -> usize {
+        self.assignment.terms
+    }
+
+    /// As [`Assignment::shape`], for this part.
+    pub(crate) fn shape(&self) -> Shape {
+        Shape { rows: self.rows.len(), ..self.assignment.shape }
+    }
+
+    /// Fills `out` with these rows of one side of this request, row-major.
+    pub(crate) fn write(&self, side: Side, rows: Range<usize>, out: &mut [u32]) -> Result<(), Withdrawn> {
+        if out.is_empty() {
+            return Ok(());
+        }
+        let first = if side == Side::Left { self.rows.start } else { 0 };
+        let masked = self.assignment.sides[side as usize].upgrade().ok_or(Withdrawn)?;
+        masked.write(self.assignment.point, first + rows.start..first + rows.end, out);
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::math::{
+        code::{self, Partition, Seed},
+        field::Mat,
+    };
+
+    fn one() -> (Arc<code::Code>, Mat) {
+        let partition = Some(Partition { k: 1, m: 1, l: 1 });
+        let plan = code::plan(&code::Request { partition, ..Default::default() }).unwrap();
+        (plan.codes().unwrap().remove(0), Mat::new(vec![1], 1, 1))
+    }
+
+    fn recipient(domain: &str, point: Option<usize>) -> Recipient<()> {
+        Recipient { domain: domain.into(), replicas: vec![()], point }
+    }
+
+    fn assigned(mut assigner: Assigner<()>, points: &[usize]) -> Vec<String> {
+        let assignments = points.iter().filter_map(|&point| assigner.assign(point));
+        assignments.map(|assignment| format!("{}{}", assignment.domain, assignment.point)).collect()
+    }
+
+    #[test]
+    fn no_domain_is_assigned_twice() {
+        let (code, mat) = one();
+        let recipients = ["a", "b", "a", "c"].map(|domain| recipient(domain, None));
+        let (_, assigner) = Masking::fresh(&code, mat.clone(), mat).assign_to(recipients.into());
+        assert_eq!(assigned(assigner, &[0, 1, 1, 2, 0]), ["a0", "b1", "c1"]);
+    }
+
+    #[test]
+    fn a_kept_share_goes_to_its_own_domain_and_never_to_a_spare() {
+        let (code, mat) = one();
+        let recipients = vec![recipient("a", Some(2)), recipient("b", Some(0)), recipient("a", Some(1))];
+        let assigner = Masked::from_seed(code, mat, &Seed::random(), 0).assign_to(recipients);
+        assert_eq!(assigned(assigner, &[0, 0, 1, 2, 2]), ["b0", "a2"]);
+    }
+
+    #[test]
+    fn a_request_keeps_no_masks_alive() {
+        let (code, mat) = one();
+        let mut assigner = Masked::fresh(code, Side::Left, mat).assign_to(vec![recipient("a", Some(0))]);
+        let request = assigner.assign(0).unwrap().request(0, 0..1);
+        assert!(request.write(Side::Left, 0..1, &mut [0]).is_ok());
+        drop(assigner);
+        assert!(request.write(Side::Left, 0..1, &mut [0]).is_err());
+    }
+}
