@@ -1,57 +1,73 @@
 //! A bounded memo, shared between threads.
 
-use std::{
-    collections::HashMap,
-    hash::Hash,
-    sync::{Arc, LazyLock, Mutex, OnceLock, PoisonError},
-};
+use std::{convert::Infallible, hash::Hash, sync::OnceLock};
 
-/// Remembers values until their weights reach a capacity, then starts afresh.
+use quick_cache::{Weighter, sync};
+
+/// Remembers values up to a total weight, and prefers those that are asked for again.
 pub(super) struct Cache<K, V> {
     capacity: usize,
-    state: LazyLock<Mutex<State<K, V>>>,
+    values: OnceLock<sync::Cache<K, (V, usize), StoredWeight>>,
 }
 
-struct State<K, V> {
-    slots: HashMap<K, Arc<OnceLock<V>>>,
-    weight: usize,
+#[derive(Clone)]
+struct StoredWeight;
+
+impl<K, V> Weighter<K, (V, usize)> for StoredWeight {
+    fn weight(&self, _: &K, &(_, weight): &(V, usize)) -> u64 {
+        weight as u64
+    }
 }
 
 impl<K: Clone + Eq + Hash, V: Clone> Cache<K, V> {
     pub(super) const fn new(capacity: usize) -> Self {
-        Self { capacity, state: LazyLock::new(|| Mutex::new(State { slots: HashMap::new(), weight: 0 })) }
+        Self { capacity, values: OnceLock::new() }
     }
 
     /// The value for `key`. Callers with the same key wait for one `compute`; others do not wait.
     pub(super) fn get(&self, key: &K, weight: usize, compute: impl FnOnce() -> V) -> V {
-        self.slot(key, weight).get_or_init(compute).clone()
-    }
-
-    fn slot(&self, key: &K, weight: usize) -> Arc<OnceLock<V>> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(slot) = state.slots.get(key) {
-            return Arc::clone(slot);
-        }
-        if state.weight + weight > self.capacity {
-            state.slots.clear();
-            state.weight = 0;
-        }
-        state.weight += weight;
-        Arc::clone(state.slots.entry(key.clone()).or_default())
+        // The heaviest values are the slowest to compute, so they must be admitted. An estimate of one
+        // item keeps the capacity in one shard. A weight of zero would never be evicted.
+        let values =
+            self.values.get_or_init(|| sync::Cache::with_weighter(1, self.capacity as u64, StoredWeight));
+        let weight = weight.clamp(1, self.capacity / 2);
+        let Ok((value, _)) = values.get_or_insert_with(key, || Ok::<_, Infallible>((compute(), weight)));
+        value
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use std::{sync::mpsc, thread};
+
     use super::*;
 
     #[test]
-    fn remembers_until_it_is_full() {
-        let cache = Cache::new(10);
-        assert_eq!(cache.get(&'a', 6, || 1), 1);
-        assert_eq!(cache.get(&'b', 4, || 2), 2);
-        assert_eq!(cache.get(&'a', 6, || 3), 1);
-        assert_eq!(cache.get(&'c', 1, || 4), 4);
-        assert_eq!(cache.get(&'a', 6, || 5), 5);
+    fn remembers_within_its_capacity_and_admits_any_weight() {
+        let cache = Cache::new(1000);
+        assert_eq!(cache.get(&0, usize::MAX, || 1), 1);
+        assert_eq!(cache.get(&0, usize::MAX, || 2), 1);
+        (1..100).for_each(|key| _ = cache.get(&key, 100, || 1));
+        assert!((1..100).filter(|key| cache.get(key, 100, || 2) == 1).count() <= 10);
+    }
+
+    #[test]
+    fn a_computation_serves_its_own_key_and_holds_up_no_other() {
+        let cache = &Cache::new(10);
+        let (started, has_started) = mpsc::channel();
+        let (release, released) = mpsc::channel();
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                cache.get(&'a', 1, || {
+                    started.send(()).unwrap();
+                    released.recv().unwrap()
+                })
+            });
+            has_started.recv().unwrap();
+            let second = scope.spawn(|| cache.get(&'a', 1, || 2));
+            assert_eq!(cache.get(&'b', 1, || 3), 3);
+            release.send(1).unwrap();
+            assert_eq!(second.join().unwrap(), 1);
+        });
     }
 }

@@ -7,14 +7,20 @@ use super::{
     cache::Cache,
     family::{self, Sizes, Variant},
     points,
-    prover::{BUDGET, Redundancy, binomial},
+    privacy::Privacy,
+    prover::{BUDGET, Redundancy, mask_sets},
     support::survives_transform,
-    table::Table,
+    table::{EXPONENT_LIMIT, Table},
 };
 use crate::math::field::{Modulus, primes::gcd};
 
 /// Proved codes, and refusals, weighed in words.
 static CODES: Cache<(Arc<Design>, Modulus), Option<Arc<Code>>> = Cache::new(16 << 20);
+
+/// About the most words in a code for this many workers.
+pub(super) fn code_weight(workers: usize) -> usize {
+    4 * workers * workers + 256
+}
 
 /// One of a family's tables, and the workers that it needs.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -30,10 +36,20 @@ pub(super) struct Draft {
 
 impl Draft {
     /// The family's tables for A·B and for BᵀAᵀ, those with the fewest workers first.
-    pub(super) fn all(family: Scheme, partition: Partition, t: usize, s: usize, gaps: bool) -> Vec<Self> {
+    pub(super) fn all(
+        family: Scheme,
+        partition: Partition,
+        privacy: Privacy,
+        s: usize,
+        gaps: bool,
+    ) -> Vec<Self> {
         let mut drafts = Vec::new();
-        for transposed in [false, true].into_iter().take(if partition.k == partition.l { 1 } else { 2 }) {
-            let sizes = Sizes::new(if transposed { partition.transposed() } else { partition }, t);
+        let straight = Sizes::new(partition, privacy);
+        let flipped = Sizes::new(partition.transposed(), privacy.transposed());
+        for (transposed, sizes) in [(false, straight), (true, flipped)] {
+            if transposed && flipped == straight {
+                break;
+            }
             let variants = family::variants(family, sizes, gaps);
             drafts.extend(variants.into_iter().map(|variant| Self::new(family, variant, transposed, s)));
         }
@@ -64,7 +80,7 @@ impl Draft {
     /// Whether the table decodes and, if cyclic, its roots of unity keep the masks apart.
     pub(super) fn is_sound(&self) -> bool {
         let hides = |q| self.table.mask_steps().into_iter().flatten().all(|step| gcd(step, q) == 1);
-        self.table.cycle.is_none_or(hides) && self.table.decodes()
+        self.table.ceiling() <= EXPONENT_LIMIT && self.table.cycle.is_none_or(hides) && self.table.decodes()
     }
 }
 
@@ -72,6 +88,8 @@ impl Draft {
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct Design {
     pub draft: Draft,
+    /// What was asked for, which the prover holds the table to.
+    pub privacy: Privacy,
     pub proof: Proof,
     /// The stragglers that it is proved to outlast: S, unless that proof is past the budget.
     pub losses: usize,
@@ -85,7 +103,7 @@ pub(super) struct Design {
 
 impl Design {
     /// `None` if the proof of privacy is past the budget.
-    pub(super) fn new(draft: Draft, s: usize) -> Option<Self> {
+    pub(super) fn new(draft: Draft, privacy: Privacy, s: usize) -> Option<Self> {
         let proof = Proof::of(&draft.table, draft.workers)?;
         let support: Vec<_> = draft.table.support().iter().collect();
         let levels = Redundancy::of(&support, draft.table.cycle, draft.workers, draft.hypernode);
@@ -93,7 +111,15 @@ impl Design {
         let (losses, straggler_sets) = (0..=s).rev().find_map(|losses| Some((losses, cheapest(losses)?)))?;
         let [of_workers, of_hypernodes] = levels;
         let best_case = of_workers.terms.min(of_hypernodes.terms * draft.hypernode);
-        Some(Self { draft, proof, losses, straggler_sets, best_case, hypernodes_needed: of_hypernodes.terms })
+        Some(Self {
+            draft,
+            privacy,
+            proof,
+            losses,
+            straggler_sets,
+            best_case,
+            hypernodes_needed: of_hypernodes.terms,
+        })
     }
 
     /// The order of the root of unity that a prime must have.
@@ -112,7 +138,7 @@ impl Design {
         let (units, workers) = (u64::from(p.get() - 1), self.draft.workers);
         let mask_sets = match self.proof {
             Proof::Progression => 0.0,
-            Proof::Exhaustive => binomial(workers, self.draft.table.r.len()),
+            Proof::Exhaustive => mask_sets(&self.draft.table, workers),
         };
         let mut steps = self.draft.table.mask_steps().into_iter().flatten().chain([1]);
         units.is_multiple_of(self.root_order())
@@ -125,9 +151,9 @@ impl Design {
     /// The code over this prime, if one of a few choices of points can be proved.
     pub(super) fn code(self: &Arc<Self>, p: Modulus) -> Option<Arc<Code>> {
         let Draft { table, workers, hypernode, .. } = &self.draft;
-        CODES.get(&(Arc::clone(self), p), 4 * workers * workers + 256, || {
+        CODES.get(&(Arc::clone(self), p), code_weight(*workers), || {
             points::choices(&self.draft, p)
-                .find_map(|points| Code::prove(p, table, &points, *hypernode, self.losses).ok())
+                .find_map(|points| Code::prove(p, table, self.privacy, &points, *hypernode, self.losses).ok())
                 .map(Arc::new)
         })
     }

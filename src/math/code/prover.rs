@@ -3,7 +3,8 @@
 use std::{collections::HashSet, fmt, ops::ControlFlow};
 
 use super::{
-    Decoder,
+    Decoder, Partition, Side,
+    privacy::Privacy,
     support::{span, survives_transform},
     table::Table,
 };
@@ -12,8 +13,8 @@ use crate::math::field::{Field, Modulus, linalg::dependent_sets};
 /// The most sets of workers that one proof examines.
 pub(super) const BUDGET: u64 = 20_000_000;
 
-/// How a code is shown to be private, which is that every T × T minor of both mask matrices is
-/// non-zero.
+/// How a code is shown to be private, which is that every T × T minor of each hidden side's mask
+/// matrix is non-zero.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Proof {
     /// The mask exponents have a common step d, so each minor is a Vandermonde determinant in x^d.
@@ -35,8 +36,13 @@ impl Proof {
         if table.mask_steps().iter().all(Option::is_some) {
             return Some(Self::Progression);
         }
-        (binomial(workers, table.r.len()) <= BUDGET as f64).then_some(Self::Exhaustive)
+        (mask_sets(table, workers) <= BUDGET as f64).then_some(Self::Exhaustive)
     }
+}
+
+/// The sets of T among these workers.
+pub(super) fn mask_sets(table: &Table, workers: usize) -> f64 {
+    binomial(workers, table.r.len().max(table.s.len()))
 }
 
 pub(super) fn binomial(n: usize, k: usize) -> f64 {
@@ -51,7 +57,8 @@ pub(super) enum Flaw {
     Table,
     /// The points are not distinct, non-zero and, for a cyclic table, roots of unity.
     Points,
-    /// Some T workers could cancel the masks, or there are too many sets of them to rule that out.
+    /// A side has the wrong number of masks, or some T workers could cancel them, or there are too many
+    /// sets of T to rule that out.
     Privacy,
     /// Some set of stragglers would prevent decoding.
     Decoding,
@@ -93,6 +100,10 @@ impl Redundancy {
 pub(crate) struct Code<F: Field = Modulus> {
     field: F,
     table: Table,
+    privacy: Privacy,
+    points: Vec<F::Element>,
+    hypernode: usize,
+    losses: usize,
     /// For f and for g, for each point, the power of it that each block and then each mask takes.
     generators: [Vec<Vec<F::Element>>; 2],
     /// A decoder that has seen no answer.
@@ -100,16 +111,20 @@ pub(crate) struct Code<F: Field = Modulus> {
 }
 
 impl<F: Field> Code<F> {
-    /// Proves that any T of the points learn nothing, T being the table's masks on each side, and
+    /// Proves that any T of the points learn nothing of a side that `privacy` hides, and
     /// that the product survives the loss of any `losses`. Points may come in runs of `hypernode`.
     pub(super) fn prove(
         field: F,
         table: &Table,
+        privacy: Privacy,
         points: &[F::Element],
         hypernode: usize,
         losses: usize,
     ) -> Result<Self, Flaw> {
-        if table.r.len() != table.s.len() || !table.decodes() {
+        if table.masks() != privacy.masks() {
+            return Err(Flaw::Privacy);
+        }
+        if !table.decodes() {
             return Err(Flaw::Table);
         }
         let is_allowed = |&x: &F::Element| table.cycle.is_none_or(|q| field.pow(x, q) == field.one());
@@ -142,12 +157,30 @@ impl<F: Field> Code<F> {
             return Err(Flaw::Decoding);
         }
         let generators = [table.f(), table.g()].map(|exponents| powers(&field, points, &exponents));
-        Ok(Self { field, table: table.clone(), generators, decoder })
+        Ok(Self {
+            field,
+            table: table.clone(),
+            privacy,
+            points: points.to_vec(),
+            hypernode,
+            losses,
+            generators,
+            decoder,
+        })
     }
 
     /// N. The points are numbered from 0.
     pub(crate) fn workers(&self) -> usize {
         self.generators[0].len()
+    }
+
+    pub(crate) fn partition(&self) -> Partition {
+        self.table.partition
+    }
+
+    /// The masks that this side takes: T, or none if it is public.
+    pub(crate) fn masks(&self, side: Side) -> usize {
+        self.table.masks()[side as usize]
     }
 
     /// Whether the answers of these points determine the product.
@@ -162,15 +195,29 @@ impl<F: Field> Code<F> {
         self.decoder.of_workers().survives(&self.field, lost)
     }
 
-    pub(crate) fn masks(&self, side: super::Side) -> usize {
-        [&self.table.r, &self.table.s][side as usize].len()
-    }
-
     pub(super) fn table(&self) -> &Table {
         &self.table
     }
 
-    pub(super) fn generator(&self, side: super::Side, point: usize) -> &[F::Element] {
+    pub(super) fn privacy(&self) -> Privacy {
+        self.privacy
+    }
+
+    pub(super) fn points(&self) -> &[F::Element] {
+        &self.points
+    }
+
+    pub(super) fn hypernode(&self) -> usize {
+        self.hypernode
+    }
+
+    /// The stragglers that it is proved to outlast.
+    pub(crate) fn losses(&self) -> usize {
+        self.losses
+    }
+
+    /// The weight of each block, and then of each mask, in one side of the share for `point`.
+    pub(super) fn generator(&self, side: Side, point: usize) -> &[F::Element] {
         &self.generators[side as usize][point]
     }
 
@@ -187,13 +234,7 @@ impl Code {
 
 impl<F: Field> fmt::Debug for Code<F> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "Code({} with T = {} on {} workers)",
-            self.table.partition,
-            self.table.r.len(),
-            self.workers()
-        )
+        write!(f, "Code({} with T = {} on {} workers)", self.table.partition, self.privacy.t, self.workers())
     }
 }
 

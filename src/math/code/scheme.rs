@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use super::privacy::Privacy;
 use crate::math::field::Shape;
 
 /// A family of codes, or a rule for choosing one.
@@ -118,9 +119,9 @@ impl Partition {
         }
     }
 
-    /// No family serves this partition with fewer workers than KML + 2T + S.
-    pub(super) fn fewest_workers(self, t: usize, s: usize) -> usize {
-        self.products().saturating_add(t.saturating_mul(2)).saturating_add(s)
+    /// No family serves this partition with fewer workers than KML + 2T + S, or KML + T + S with a public operand.
+    pub(super) fn fewest_workers(self, privacy: Privacy, s: usize) -> usize {
+        privacy.masks().into_iter().fold(self.products().saturating_add(s), usize::saturating_add)
     }
 
     /// Every partition with KML equal to `products`.

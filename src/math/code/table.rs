@@ -2,6 +2,9 @@
 
 use super::{Partition, support::Support};
 
+/// The exponents of a code that runs are below this, which bounds the memory for checking a stored one.
+pub(super) const EXPONENT_LIMIT: u64 = 1 << 24;
+
 /// The exponents of `f = Σ A[k][m]·x^a + Σ R[t]·x^r` and `g = Σ B[m][l]·x^b + Σ S[t]·x^s`, where
 /// R and S are the masks. A worker gets f and g at its point, and answers with their product h.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -28,7 +31,7 @@ pub(super) struct Formulas<'a> {
 }
 
 impl Table {
-    pub(super) fn new(partition: Partition, t: usize, formulas: &Formulas<'_>) -> Self {
+    pub(super) fn new(partition: Partition, masks: [i64; 2], formulas: &Formulas<'_>) -> Self {
         let reduce = |exponent: i64| {
             let reduced = formulas.cycle.map_or(exponent, |q| exponent.rem_euclid(q));
             u64::try_from(reduced).expect("only a cyclic table has negative exponents")
@@ -43,8 +46,8 @@ impl Table {
             partition,
             a: blocks(partition.k, formulas.a),
             b: blocks(partition.l, &|l, m| (formulas.b)(m, l)),
-            r: (0..t as i64).map(formulas.r).map(reduce).collect(),
-            s: (0..t as i64).map(formulas.s).map(reduce).collect(),
+            r: (0..masks[0]).map(formulas.r).map(reduce).collect(),
+            s: (0..masks[1]).map(formulas.s).map(reduce).collect(),
             cycle: formulas.cycle.map(i64::unsigned_abs),
         }
     }
@@ -63,6 +66,17 @@ impl Table {
     /// The exponents of g: blocks, then masks.
     pub(super) fn g(&self) -> Vec<u64> {
         [&self.b[..], &self.s].concat()
+    }
+
+    /// The masks of f, and those of g.
+    pub(super) fn masks(&self) -> [usize; 2] {
+        [self.r.len(), self.s.len()]
+    }
+
+    /// Every exponent of f and g, and the cycle, is at most this.
+    pub(super) fn ceiling(&self) -> u64 {
+        let exponents = [&self.a, &self.b, &self.r, &self.s].into_iter().flatten();
+        self.cycle.unwrap_or_else(|| exponents.max().map_or(0, |highest| highest + 1))
     }
 
     pub(super) fn support(&self) -> Support {

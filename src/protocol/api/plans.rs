@@ -88,6 +88,7 @@ impl PlanRequest {
             max_workers,
             shape,
             demand: shape.zip(self.bits).map(|(shape, bits)| integer_demand(shape, bits)).transpose()?,
+            ..code::Request::default()
         })
     }
 

@@ -7,7 +7,8 @@ pub(super) fn variants(sizes: Sizes, gaps: bool) -> Vec<Variant> {
     let runs_of = move |length: i64| (sizes.t + length - 1) / length;
     let is_tried = move |&length: &i64| length == 1 || gaps && runs_of(length) < runs_of(length - 1);
     let runs = move |longest: i64| (1..longest).filter(is_tried).chain([longest]);
-    let pairs = runs(sizes.t).flat_map(|r| runs(sizes.t.min(sizes.k * sizes.m + r)).map(move |s| (r, s)));
+    let [of_a, of_b] = sizes.masks;
+    let pairs = runs(of_a).flat_map(|r| runs(of_b.min(sizes.k * sizes.m + r)).map(move |s| (r, s)));
     pairs.map(|(r, s)| with_runs(sizes, r, s)).collect()
 }
 

@@ -3,7 +3,7 @@
 use super::{Formulas, Sizes, Variant, gap, on_grid};
 
 pub(super) fn variants(sizes: Sizes, gaps: bool) -> Vec<Variant> {
-    let longest = (sizes.k * sizes.m).min(sizes.t).max(1);
+    let longest = (sizes.k * sizes.m).min(sizes.masks[0]).max(1);
     let runs = (1..=longest).filter(|&run| gaps || run == 1 || run == longest);
     runs.map(|run| with_run(sizes, run)).collect()
 }

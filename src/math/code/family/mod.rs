@@ -12,6 +12,7 @@ pub(super) mod searched;
 
 use super::{
     Partition, Scheme,
+    privacy::Privacy,
     table::{Formulas, Table},
 };
 
@@ -28,18 +29,22 @@ pub(super) struct Sizes {
     m: i64,
     l: i64,
     t: i64,
+    /// The masks of A and of B: T, or none on a public side. Leaving masks out never spoils a table, so
+    /// a family looks at these only where it can do better.
+    masks: [i64; 2],
 }
 
 impl Sizes {
-    pub(super) fn new(partition: Partition, t: usize) -> Self {
-        Self { k: partition.k as i64, m: partition.m as i64, l: partition.l as i64, t: t as i64 }
+    pub(super) fn new(partition: Partition, privacy: Privacy) -> Self {
+        let [k, m, l, t] = [partition.k, partition.m, partition.l, privacy.t].map(|size| size as i64);
+        Self { k, m, l, t, masks: privacy.masks().map(|masks| masks as i64) }
     }
 
     fn variant(self, formulas: &Formulas<'_>, parameters: &[(&'static str, i64)]) -> Variant {
         let partition = Partition { k: self.k as usize, m: self.m as usize, l: self.l as usize };
         let parameters = parameters.iter().copied().chain(formulas.cycle.map(|q| ("q", q)));
         Variant {
-            table: Table::new(partition, self.t as usize, formulas),
+            table: Table::new(partition, self.masks, formulas),
             parameters: parameters.map(|(name, value)| (name, value.unsigned_abs())).collect(),
         }
     }

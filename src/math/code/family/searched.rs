@@ -8,7 +8,8 @@ use super::{Formulas, Sizes, Variant};
 static SHIPPED: LazyLock<Vec<Entry>> = LazyLock::new(|| Entry::read_all(include_str!("searched.txt")));
 
 pub(super) fn variants(sizes: Sizes) -> Vec<Variant> {
-    SHIPPED.iter().filter(|entry| entry.sizes() == sizes).map(Entry::variant).collect()
+    let hidden = Sizes { masks: [sizes.t; 2], ..sizes };
+    SHIPPED.iter().filter(|entry| entry.sizes() == hidden).map(|entry| entry.variant_for(sizes)).collect()
 }
 
 /// A cyclic table with `a = rows[k] + inner[m]` and `b = cols[l] − inner[m]`. Every table that
@@ -37,10 +38,14 @@ impl Entry {
 
     fn sizes(&self) -> Sizes {
         let [k, m, l, t] = [&self.rows, &self.inner, &self.cols, &self.r].map(|list| list.len() as i64);
-        Sizes { k, m, l, t }
+        Sizes { k, m, l, t, masks: [t; 2] }
     }
 
     pub(in crate::math::code) fn variant(&self) -> Variant {
+        self.variant_for(self.sizes())
+    }
+
+    fn variant_for(&self, sizes: Sizes) -> Variant {
         let at = |list: &[u32], index: i64| i64::from(list[index as usize]);
         let formulas = Formulas {
             a: &|k, m| at(&self.rows, k) + at(&self.inner, m),
@@ -49,7 +54,7 @@ impl Entry {
             s: &|t| at(&self.s, t),
             cycle: Some(self.q.into()),
         };
-        self.sizes().variant(&formulas, &[])
+        sizes.variant(&formulas, &[])
     }
 }
 

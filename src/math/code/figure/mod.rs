@@ -9,6 +9,7 @@ use super::{
     design::Draft,
     family,
     plan::{Depth, Requirement},
+    privacy::Privacy,
 };
 
 /// The values of T in a figure are spaced evenly to stay within this many.
@@ -65,7 +66,7 @@ impl Figure {
     pub(super) fn columns(&self) -> Result<BTreeMap<usize, Vec<Point>>, PlanError> {
         let (Self::RateAgainstT { partition, s, max_t } | Self::BestRate { least: partition, s, max_t, .. }) =
             *self;
-        let requirement = |t| Requirement { partition, t, s };
+        let requirement = |t| Requirement { partition, privacy: Privacy::full(t), s };
         requirement(max_t).check_countable()?;
         PlanError::check_range(
             "KM and ML in a figure",
@@ -115,7 +116,7 @@ fn smallest(family: Scheme, requirement: Requirement, pool: usize) -> Option<Poi
     let offer = requirement.offers(family, Depth::Everything).next()?;
     let workers = offer.unproved.map(|(workers, _)| workers).or(offer.workers()).filter(|&n| n <= pool)?;
     let rate = requirement.partition.products() as f64 / workers as f64;
-    Some(Point { family, t: requirement.t, rate, proved: offer.unproved.is_none() })
+    Some(Point { family, t: requirement.privacy.t, rate, proved: offer.unproved.is_none() })
 }
 
 /// The family's best code whose partition is at least that of `least`.
@@ -151,7 +152,7 @@ fn contenders(
 ) -> Result<Vec<Draft>, PlanError> {
     let Partition { k, m, l } = least.partition;
     let (least_k, least_l) = (k.max(l), k.min(l));
-    let products = pool.saturating_sub(2 * least.t + least.s);
+    let products = pool.saturating_sub(2 * least.privacy.t + least.s);
     // For each L, a K that has been too large with no larger M or L.
     let mut too_large = vec![usize::MAX; products.isqrt() + 1];
     let mut contenders = Vec::new();
@@ -161,8 +162,8 @@ fn contenders(
             for k in (least_k.max(l)..too_large[l].min(products / (m * l) + 1)).rev() {
                 let requirement = Requirement { partition: Partition { k, m, l }, ..least };
                 let drafts = requirement.drafts(family, Depth::Everything);
-                let tables = drafts.len() + family::tries(family, least.t);
-                spend(work, tables * (1 + ((k + l) * m + 2 * least.t) / 64))?;
+                let tables = drafts.len() + family::tries(family, least.privacy.t);
+                spend(work, tables * (1 + ((k + l) * m + 2 * least.privacy.t) / 64))?;
                 if drafts.first().is_some_and(|draft| draft.workers > pool) {
                     too_large[l] = if family::is_monotone(family) { k } else { usize::MAX };
                 } else if let Some(draft) = drafts.into_iter().find(Draft::has_points) {

@@ -1,6 +1,6 @@
 //! Why there is no plan.
 
-use crate::math::code::{Partition, Scheme};
+use crate::math::code::{Partition, Scheme, privacy::Privacy};
 
 /// A request that cannot be planned. Each message says what to change.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -38,11 +38,11 @@ impl PlanError {
     /// Refuses, before anything is counted, what no family could serve within `limit` workers.
     pub(in crate::math::code) fn check_size(
         partition: Partition,
-        t: usize,
+        privacy: Privacy,
         s: usize,
         limit: usize,
     ) -> Result<(), Self> {
-        match (partition.products(), partition.fewest_workers(t, s)) {
+        match (partition.products(), partition.fewest_workers(privacy, s)) {
             (0, _) => Err(Self::EmptyPartition(partition)),
             (_, needed) if needed > limit => Err(Self::TooManyWorkers { needed, limit }),
             _ => Ok(()),

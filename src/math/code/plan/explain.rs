@@ -4,14 +4,25 @@ use std::cmp::Ordering;
 
 use super::{Candidate, Depth, Offer, Plan, Request, Requirement, choose::Choice};
 use crate::math::code::{
-    Partition, Scheme,
+    Partition, Scheme, Side,
     design::{Design, Draft},
+    privacy::Privacy,
 };
 
 /// Every family's code for this partition, those with the fewest workers first. Sizes too large to
 /// count give each family a row that says so.
 pub(crate) fn compare(t: usize, s: usize, partition: Partition) -> Vec<Candidate> {
-    let requirement = Requirement { partition, t, s };
+    families(Requirement { partition, privacy: Privacy::full(t), s })
+}
+
+impl Plan {
+    /// Every family's code for what this plan was asked to do, its public operand included.
+    pub(crate) fn compare(&self) -> Vec<Candidate> {
+        families(Requirement { partition: self.partition, privacy: self.design.privacy, s: self.s })
+    }
+}
+
+fn families(requirement: Requirement) -> Vec<Candidate> {
     if let Err(error) = requirement.check_countable() {
         let row = |scheme| Candidate { scheme, workers: None, proved: false, reason: error.to_string() };
         return Scheme::Best.families().map(row).collect();
@@ -40,6 +51,7 @@ pub(super) fn plan(request: &Request, choice: Choice) -> Plan {
         partition,
         t: request.t,
         s: request.s,
+        public: request.public,
         workers,
         recovery_threshold: workers - design.losses,
         best_case: design.best_case,
@@ -99,7 +111,11 @@ fn explanation(request: &Request, plan: &Plan) -> String {
     )];
     let mut say = |sentence: &str| sentences.push(sentence.to_owned());
     if request.partition.is_none() {
-        let job = if request.shape.is_some() { "these sizes" } else { "a large product" };
+        let job = match (request.hosted, request.shape) {
+            (true, _) => "a query",
+            (false, Some(_)) => "these sizes",
+            (false, None) => "a large product",
+        };
         let pool = request.pool.map(|pool| format!(" on {}", count(pool, "domain"))).unwrap_or_default();
         say(&format!("That partition has the least estimated time for {job}{pool}."));
     }
@@ -122,6 +138,11 @@ fn explanation(request: &Request, plan: &Plan) -> String {
     }
     if t == 0 {
         say("With T = 0 nothing is hidden from the workers.");
+    } else if let Some(side) = plan.public {
+        let (exposed, hidden) = if side == Side::Left { ("A", "B") } else { ("B", "A") };
+        say(&format!(
+            "{exposed} is public: it has no masks, and workers can read it. Only {hidden} is hidden."
+        ));
     }
     if recovery_threshold > workers - s {
         say(&format!(

@@ -13,11 +13,11 @@ pub(crate) use error::PlanError;
 pub(crate) use explain::compare;
 pub(super) use offer::{Depth, Offer, Requirement};
 
-use super::{Code, Partition, Proof, Scheme, cache::Cache, design::Design};
+use super::{Code, Partition, Proof, Scheme, Side, cache::Cache, design::Design, privacy::Privacy};
 use crate::math::field::{Modulus, Shape};
 
 /// Proving a code takes N³ steps, which past this many workers is minutes.
-const MOST_WORKERS: usize = 4096;
+pub(super) const MOST_WORKERS: usize = 4096;
 /// Far more than the product of two matrices of any supported type needs.
 const MOST_BITS: usize = 4096;
 
@@ -38,6 +38,10 @@ pub(crate) struct Request {
     pub t: usize,
     /// S: this many domains may fail to answer.
     pub s: usize,
+    /// An operand that workers may see, and that so takes no masks.
+    pub public: Option<Side>,
+    /// Whether A stays on the workers. The cost is then a query's, and `shape.cols` is its width.
+    pub hosted: bool,
     pub scheme: Scheme,
     /// Without one, the planner takes the fastest that the pool can serve.
     pub partition: Option<Partition>,
@@ -54,6 +58,8 @@ impl Default for Request {
         Self {
             t: 1,
             s: 0,
+            public: None,
+            hosted: false,
             scheme: Scheme::Auto,
             partition: None,
             pool: None,
@@ -83,6 +89,8 @@ pub(crate) struct Plan {
     pub partition: Partition,
     pub t: usize,
     pub s: usize,
+    /// The operand that has no masks.
+    pub public: Option<Side>,
     /// N, spares included.
     pub workers: usize,
     /// This many answers are proved always to suffice.
@@ -102,7 +110,7 @@ pub(crate) struct Plan {
     pub primes: Vec<Modulus>,
     /// Whether the one prime is the demand's native one.
     pub native: bool,
-    /// Given where the request has a shape.
+    /// Given where the request has a shape. For a hosted matrix it is a query's.
     pub estimated_seconds: Option<f64>,
     pub(super) design: Arc<Design>,
 }
@@ -131,14 +139,27 @@ impl Plan {
 pub(crate) fn plan(request: &Request) -> Result<Plan, PlanError> {
     PLANS.get(request, 1, || {
         PlanError::check_range("the bits of a product", request.demand().bits as usize, MOST_BITS)?;
-        let partition = request.partition.unwrap_or(Partition { k: 1, m: 1, l: 1 });
-        PlanError::check_size(partition, request.t, request.s, request.limit())?;
+        let partition = request.coarsest_partition();
+        PlanError::check_size(partition, request.privacy(), request.s, request.limit())?;
         let partition = request.partition.map_or_else(|| partition::choose(request), Ok)?;
         Ok(explain::plan(request, choose::code(request, partition)?))
     })
 }
 
 impl Request {
+    /// No plan for this request has fewer workers. It takes no search and no proof.
+    pub(crate) fn fewest_workers(&self) -> usize {
+        self.coarsest_partition().fewest_workers(self.privacy(), self.s)
+    }
+
+    fn coarsest_partition(&self) -> Partition {
+        self.partition.unwrap_or(Partition { k: 1, m: 1, l: 1 })
+    }
+
+    fn privacy(&self) -> Privacy {
+        Privacy { t: self.t, public: self.public }
+    }
+
     fn demand(&self) -> Demand {
         self.demand.unwrap_or_default()
     }
@@ -158,11 +179,11 @@ impl Request {
     }
 
     fn requirement(&self, partition: Partition) -> Requirement {
-        Requirement { partition, t: self.t, s: self.s }
+        Requirement { partition, privacy: self.privacy(), s: self.s }
     }
 
     /// The estimate for one prime.
     fn seconds(&self, partition: Partition, workers: usize) -> f64 {
-        time::seconds(self.shape.unwrap_or(time::DEFAULT_SHAPE), partition, self.t, workers)
+        time::Model::new(self).seconds(partition, workers)
     }
 }

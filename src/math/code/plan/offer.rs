@@ -9,6 +9,7 @@ use crate::math::{
         cache::Cache,
         design::{Design, Draft},
         family,
+        privacy::Privacy,
         prover::{BUDGET, binomial},
     },
     field::primes::primes_with_root,
@@ -29,7 +30,7 @@ static OFFERS: Cache<(Scheme, Requirement, Depth), Offer> = Cache::new(1 << 20);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(in crate::math::code) struct Requirement {
     pub partition: Partition,
-    pub t: usize,
+    pub privacy: Privacy,
     pub s: usize,
 }
 
@@ -51,18 +52,18 @@ pub(in crate::math::code) struct Offer {
 
 impl Requirement {
     pub(in crate::math::code) fn fewest_workers(self) -> usize {
-        self.partition.fewest_workers(self.t, self.s)
+        self.partition.fewest_workers(self.privacy, self.s)
     }
 
     pub(in crate::math::code) fn check_countable(self) -> Result<(), PlanError> {
-        PlanError::check_size(self.partition, self.t, self.s, COUNTABLE_WORKERS)?;
-        PlanError::check_range("t", self.t, COUNTABLE_T)
+        PlanError::check_size(self.partition, self.privacy, self.s, COUNTABLE_WORKERS)?;
+        PlanError::check_range("t", self.privacy.t, COUNTABLE_T)
     }
 
     /// An offer from each family among which `scheme` chooses.
     pub(in crate::math::code) fn offers(self, scheme: Scheme, depth: Depth) -> impl Iterator<Item = Offer> {
         let Partition { k, m, l } = self.partition;
-        let weight = (k + l) * m + 2 * self.t + 64;
+        let weight = (k + l) * m + 2 * self.privacy.t + 64;
         scheme
             .families()
             .map(move |family| OFFERS.get(&(family, self, depth), weight, || self.offer(family, depth)))
@@ -70,8 +71,9 @@ impl Requirement {
 
     /// The family's tables, counted but not yet vetted, those with the fewest workers first.
     pub(in crate::math::code) fn drafts(self, family: Scheme, depth: Depth) -> Vec<Draft> {
-        let gaps = depth == Depth::Everything || binomial(self.fewest_workers(), self.t) <= BUDGET as f64;
-        Draft::all(family, self.partition, self.t, self.s, gaps)
+        let gaps =
+            depth == Depth::Everything || binomial(self.fewest_workers(), self.privacy.t) <= BUDGET as f64;
+        Draft::all(family, self.partition, self.privacy, self.s, gaps)
     }
 
     /// The most that vetting this draft may take, in units of about a microsecond.
@@ -111,7 +113,7 @@ impl Requirement {
         if !draft.is_sound() {
             return Err(Refusal::Unfit(family::condition(draft.family)));
         }
-        let design = Design::new(draft, self.s)
+        let design = Design::new(draft, self.privacy, self.s)
             .map(Arc::new)
             .ok_or(Refusal::Unproved("there are too many sets of T workers to prove it private"))?;
         let is_long = design.draft.workers > TRIAL_WORKERS || design.straggler_sets > TRIAL_SETS;

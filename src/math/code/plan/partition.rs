@@ -21,12 +21,12 @@ const EFFORT: usize = 22_000;
 /// The partition with the least estimated time that the pool can serve. Failing that, the one with
 /// the fewest workers, so that the refusal says how many would do.
 pub(super) fn choose(request: &Request) -> Result<Partition, PlanError> {
-    let shape = request.shape.unwrap_or(time::DEFAULT_SHAPE);
+    let model = time::Model::new(request);
     let native = request.demand().native.and_then(prime);
     let fastest = Goal {
         room: request.room(),
-        floor: &|workers| time::least_seconds(shape, workers),
-        cost: &|partition, workers| request.seconds(partition, workers),
+        floor: &|workers| model.least_seconds(workers),
+        cost: &|partition, workers| model.seconds(partition, workers),
         factor: &|design| match native {
             Some(p) if !design.may_suit(p, request.s) => request.lifted_passes(),
             _ => 1.0,
@@ -87,12 +87,13 @@ impl<'a> Search<'a> {
 
     fn round(&mut self, part: f64) {
         for products in 1.. {
-            let fewest = products + 2 * self.request.t + self.request.s;
+            let fewest = products - 1 + self.request.fewest_workers();
             if fewest > self.goal.room || (self.goal.floor)(fewest) >= part * self.least {
                 return;
             }
-            let mut partitions: Vec<_> =
-                Partition::with_products(products).map(|cut| ((self.goal.cost)(cut, fewest), cut)).collect();
+            // Queries are mostly one column wide, which leaves nothing for L to cut.
+            let allowed = Partition::with_products(products).filter(|cut| cut.l == 1 || !self.request.hosted);
+            let mut partitions: Vec<_> = allowed.map(|cut| ((self.goal.cost)(cut, fewest), cut)).collect();
             partitions.sort_by(|a, b| a.0.total_cmp(&b.0));
             for (bound, partition @ Partition { k, m, l }) in partitions {
                 let coarser =
@@ -114,13 +115,14 @@ impl<'a> Search<'a> {
         let mut drafts = Vec::new();
         for family in self.families() {
             let all = requirement.drafts(family, Depth::Provable);
-            self.effort += usize::from(!all.is_empty()) * (1 + requirement.t / 32)
-                + family::tries(family, requirement.t) / 2;
+            self.effort += usize::from(!all.is_empty()) * (1 + requirement.privacy.t / 32)
+                + family::tries(family, requirement.privacy.t) / 2;
             drafts.extend(all.into_iter().find(Draft::has_points));
         }
         drafts.sort_by_key(|draft| draft.workers);
         if self.monotone && drafts.first().is_some_and(|draft| draft.workers > goal.room) {
-            self.too_large.extend([partition, partition.transposed()]);
+            self.too_large.insert(partition);
+            self.too_large.extend(self.request.public.is_none().then(|| partition.transposed()));
         }
         for draft @ Draft { family, workers, .. } in drafts {
             if workers > goal.room || (goal.cost)(partition, workers) >= self.least {

@@ -15,6 +15,7 @@ use super::{
     design::Draft,
     family::searched::Entry,
     plan::{Depth, Requirement},
+    privacy::Privacy,
 };
 
 /// After this many tables modulo one q fail with stragglers, that q is searched only for S = 0.
@@ -58,7 +59,9 @@ pub(crate) fn search(limits: SearchLimits) -> SearchReport {
     // The planner transposes, so K ≥ L covers the rest.
     let partitions = (1..=max_workers).flat_map(Partition::with_products).filter(|cut| cut.k >= cut.l);
     let sizes = partitions.flat_map(|partition| (1..=max_t).map(move |t| (partition, t)));
-    let sizes = Vec::from_iter(sizes.filter(|&(partition, t)| partition.fewest_workers(t, 0) <= max_workers));
+    let sizes = Vec::from_iter(
+        sizes.filter(|&(partition, t)| partition.fewest_workers(Privacy::full(t), 0) <= max_workers),
+    );
     let cases = sizes.into_par_iter().map(|(partition, t)| Case::search(partition, t, limits)).collect();
     SearchReport { limits, cases }
 }
@@ -87,7 +90,7 @@ struct Record {
 impl Case {
     fn search(partition: Partition, t: usize, limits: SearchLimits) -> Self {
         let record = |s| {
-            let requirement = Requirement { partition, t, s };
+            let requirement = Requirement { partition, privacy: Privacy::full(t), s };
             let families = Scheme::Best.families().filter(|&family| family != Scheme::Searched);
             let offers = families.flat_map(|family| requirement.offers(family, Depth::Provable));
             let published = offers.filter_map(|offer| offer.workers()).fold(usize::MAX, usize::min);
@@ -100,7 +103,7 @@ impl Case {
             failed_trials: 0,
         };
         for effort in [None, Some(limits.effort.saturating_mul(1000))] {
-            for q in partition.fewest_workers(t, 0) as u32..=limits.largest_cycle() {
+            for q in partition.fewest_workers(Privacy::full(t), 0) as u32..=limits.largest_cycle() {
                 (case.q, case.failed_trials) = (q, 0);
                 case.complete &= Walk::run(q, partition, t, effort, &mut case);
             }
@@ -156,8 +159,8 @@ impl fmt::Display for SearchReport {
         )?;
         let found: Vec<_> = records().filter_map(|record| Some((record.entry.as_ref()?, record))).collect();
         for uses in found.chunk_by(|a, b| a.0 == b.0) {
-            let (entry, Record { requirement: Requirement { partition, t, .. }, .. }) = uses[0];
-            write!(f, "{entry}  # {partition}, T = {t}")?;
+            let (entry, Record { requirement: Requirement { partition, privacy, .. }, .. }) = uses[0];
+            write!(f, "{entry}  # {partition}, T = {}", privacy.t)?;
             for (_, Record { requirement, published, workers, .. }) in uses {
                 write!(f, "; S = {}: {workers} for {published}", requirement.s)?;
             }

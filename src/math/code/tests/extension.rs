@@ -58,7 +58,7 @@ fn the_papers_points_over_f169_are_private_and_decode() {
     let bases = [(0, 1), (11, 1), (11, 12), (2, 10), (6, 12), (2, 5), (3, 7), (12, 10)];
     let mut points = hypernode_points(&field, 3, 3, &bases.map(|(constant, b)| constant + 13 * b));
     let table = table(Scheme::Mp, cut(2, 3, 2), 3);
-    let code = Arc::new(Code::prove(field.clone(), &table, &points, 3, 0).unwrap());
+    let code = Arc::new(Code::prove(field.clone(), &table, Privacy::full(3), &points, 3, 0).unwrap());
 
     let mut rng = seeded(7);
     // Six blocks and then three masks, each a single element.
@@ -74,5 +74,5 @@ fn the_papers_points_over_f169_are_private_and_decode() {
     );
 
     points[23] = points[0];
-    assert_eq!(Code::prove(field, &table, &points, 3, 0).unwrap_err(), Flaw::Points);
+    assert_eq!(Code::prove(field, &table, Privacy::full(3), &points, 3, 0).unwrap_err(), Flaw::Points);
 }

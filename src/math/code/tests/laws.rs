@@ -8,6 +8,7 @@ use rand::seq::SliceRandom;
 use super::*;
 
 const SMALL: Shape = Shape { rows: 5, inner: 7, cols: 3 };
+const PUBLIC: [Option<Side>; 3] = [None, Some(Side::Left), Some(Side::Right)];
 
 fn shuffled(workers: usize, rng: &mut ChaCha8Rng) -> Vec<usize> {
     let mut order = Vec::from_iter(0..workers);
@@ -28,7 +29,7 @@ fn assert_runs(plan: &Plan, shape: Shape, rng: &mut ChaCha8Rng) {
 
 proptest! {
     #![proptest_config(ProptestConfig {
-        cases: 300,
+        cases: 600,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..ProptestConfig::default()
@@ -41,10 +42,11 @@ proptest! {
         (t, s) in (0..4usize, 0..3usize),
         (rows, inner, cols) in (1..12usize, 1..12usize, 1..12usize),
         native in select(vec![None, Some(2), Some(3), Some(13), Some(61), Some(257), Some(65537)]),
+        public in select(&PUBLIC[..]),
         seed: u64,
     ) {
         let demand = Some(Demand { bits: 40, native });
-        let plan = plan(&Request { demand, ..request(scheme, cut(k, m, l), t, s) });
+        let plan = plan(&Request { demand, public, ..request(scheme, cut(k, m, l), t, s) });
         prop_assume!(!matches!(plan, Err(PlanError::DoesNotApply { .. })));
         assert_runs(&plan.unwrap(), Shape { rows, inner, cols }, &mut seeded(seed));
     }
@@ -53,11 +55,18 @@ proptest! {
 #[test]
 fn every_table_is_counted_right_and_decodes() {
     for (partition, t) in partitions(4).flat_map(|partition| (0..5).map(move |t| (partition, t))) {
-        for draft in Scheme::Best.families().flat_map(|family| Draft::all(family, partition, t, 0, true)) {
+        let asked = PUBLIC
+            .into_iter()
+            .flat_map(|public| Scheme::Best.families().map(move |family| (family, Privacy { t, public })));
+        let drafts = |(family, privacy)| {
+            Draft::all(family, partition, privacy, 0, true).into_iter().map(move |draft| (draft, privacy))
+        };
+        for (draft, privacy) in asked.flat_map(drafts) {
+            assert_eq!(draft.table.masks(), privacy.masks(), "{draft:?}");
             let (f, g, q) = (draft.table.f(), draft.table.g(), draft.table.cycle.unwrap_or(u64::MAX));
             let sums: BTreeSet<_> = f.iter().flat_map(|a| g.iter().map(move |b| (a + b) % q)).collect();
             assert!(draft.table.support().iter().eq(sums), "{draft:?}");
-            assert!(draft.workers >= partition.fewest_workers(t, 0), "{draft:?}");
+            assert!(draft.workers >= partition.fewest_workers(privacy, 0), "{draft:?}");
             assert!(draft.has_points() && draft.is_sound(), "{draft:?}");
         }
     }
@@ -67,7 +76,9 @@ fn every_table_is_counted_right_and_decodes() {
 fn every_plan_outlasts_every_set_of_stragglers() {
     for partition in partitions(3) {
         for (t, s) in (0..4).flat_map(|t| (1..3).map(move |s| (t, s))) {
-            let plans = Scheme::Best.families().map(|family| plan(&request(family, partition, t, s)));
+            let requests = Scheme::Best.families().map(|family| request(family, partition, t, s));
+            let plans = requests
+                .flat_map(|request| PUBLIC.map(|public| plan(&Request { public, ..request.clone() })));
             for plan in plans.filter(|plan| !matches!(plan, Err(PlanError::DoesNotApply { .. }))) {
                 let plan = plan.unwrap();
                 let code = &plan.codes().unwrap()[0];
@@ -158,7 +169,8 @@ fn verification_is_as_strict_over_the_smallest_field() {
 #[test]
 fn the_runs_that_dog_skips_are_never_better() {
     for (partition, t) in partitions(3).chain([cut(8, 1, 8)]).flat_map(|cut| (1..14).map(move |t| (cut, t))) {
-        let (sizes, blocks) = (family::Sizes::new(partition, t as usize), (partition.k * partition.m) as i64);
+        let (sizes, blocks) =
+            (family::Sizes::new(partition, Privacy::full(t as usize)), (partition.k * partition.m) as i64);
         let runs = (1..=t).flat_map(|r| (1..=t.min(blocks + r)).map(move |s| (r, s)));
         let all = runs.map(|(r, s)| family::dog::with_runs(sizes, r, s));
         let terms = |variant: family::Variant| variant.table.support().len();

@@ -6,8 +6,11 @@ mod kept;
 mod laws;
 mod planner;
 mod privacy;
+mod prover;
+mod public;
 mod published;
 mod searching;
+mod stored;
 mod survival;
 
 use std::sync::Arc;
@@ -16,7 +19,7 @@ use chacha20::ChaCha8Rng;
 use num_bigint::BigUint;
 use rand::{RngExt, SeedableRng};
 
-use super::{design::Draft, table::Table, *};
+use super::{design::Draft, privacy::Privacy, table::Table, *};
 use crate::math::field::{Field, Mat, Modulus, Shape, View, multiply};
 
 fn cut(k: usize, m: usize, l: usize) -> Partition {
@@ -41,7 +44,7 @@ fn planned(scheme: Scheme, partition: Partition, t: usize, s: usize) -> Plan {
 
 /// The family's first table for A·B itself.
 fn table(family: Scheme, partition: Partition, t: usize) -> Table {
-    family::variants(family, family::Sizes::new(partition, t), true).remove(0).table
+    family::variants(family, family::Sizes::new(partition, Privacy::full(t)), true).remove(0).table
 }
 
 fn partitions(most: usize) -> impl Iterator<Item = Partition> {

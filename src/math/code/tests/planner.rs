@@ -56,20 +56,46 @@ fn a_plan_gives_its_reasons() {
 
 #[test]
 fn the_partition_is_the_fastest_that_the_pool_can_serve() {
-    for (scheme, t, s, pool) in [
-        (Scheme::Auto, 1, 1, 12),
-        (Scheme::Best, 2, 0, 30),
-        (Scheme::Best, 12, 0, 80),
-        (Scheme::Auto, 3, 2, 40),
+    for (scheme, t, s, pool, public) in [
+        (Scheme::Auto, 1, 1, 12, None),
+        (Scheme::Best, 2, 0, 30, None),
+        (Scheme::Best, 12, 0, 80, None),
+        (Scheme::Auto, 3, 2, 40, None),
+        (Scheme::Auto, 2, 1, 20, Some(Side::Left)),
+        (Scheme::Best, 3, 0, 24, Some(Side::Right)),
     ] {
         for shape in [square(300), square(50_000), Some(Shape { rows: 2000, inner: 9_000_000, cols: 2000 })] {
-            let open = Request { scheme, t, s, pool: Some(pool), shape, ..Request::default() };
-            let fixed = (1..=pool).flat_map(Partition::with_products).map(Some);
-            let times = fixed
-                .filter_map(|partition| plan(&Request { partition, ..open.clone() }).ok()?.estimated_seconds);
-            assert_eq!(plan(&open).unwrap().estimated_seconds, times.min_by(f64::total_cmp));
+            let job = Request { scheme, t, s, public, pool: Some(pool), shape, ..Request::default() };
+            let query =
+                Request { hosted: true, shape: shape.map(|shape| Shape { cols: 1, ..shape }), ..job.clone() };
+            for open in [job, query] {
+                let fixed =
+                    (1..=pool).flat_map(Partition::with_products).filter(|cut| cut.l == 1 || !open.hosted);
+                let seconds =
+                    |cut| plan(&Request { partition: Some(cut), ..open.clone() }).ok()?.estimated_seconds;
+                assert_eq!(
+                    plan(&open).unwrap().estimated_seconds,
+                    fixed.filter_map(seconds).min_by(f64::total_cmp)
+                );
+            }
         }
     }
+}
+
+#[test]
+fn a_hosted_matrix_is_cut_for_its_queries() {
+    let asked = |rows, inner, hosted| {
+        let shape = Some(Shape { rows, inner, cols: 1 });
+        plan(&Request { hosted, shape, pool: Some(9), ..Request::default() }).unwrap()
+    };
+    let job = asked(262_144, 768, false);
+    let query = asked(262_144, 768, true);
+    assert_eq!(query.partition, cut(4, 1, 1));
+    // A quarter of the matrix at 0.4 ns a word is 20 ms.
+    assert!((0.020..0.025).contains(&query.estimated_seconds.unwrap()));
+    assert!(job.estimated_seconds > Some(1.0));
+    assert!(query.explanation.contains("for a query on 9 domains"));
+    assert_eq!(asked(100, 100, true).partition, cut(1, 1, 1));
 }
 
 #[test]

@@ -8,7 +8,7 @@ use crate::math::code::{
 };
 
 fn counted(family: Scheme, partition: Partition, t: usize) -> usize {
-    Draft::all(family, partition, t, 0, true)[0].workers
+    Draft::all(family, partition, Privacy::full(t), 0, true)[0].workers
 }
 
 fn transformed_support(partition: Partition, t: usize) -> Vec<u64> {
@@ -19,7 +19,14 @@ fn transformed_support(partition: Partition, t: usize) -> Vec<u64> {
 fn example(p: u32, zeta: u32, omega: u32, powers: &[u64], t: usize, losses: usize) -> Result<Code, Flaw> {
     let p = modulus(p);
     let bases: Vec<_> = powers.iter().map(|&power| p.pow(omega, power)).collect();
-    Code::prove(p, &table(Scheme::Mp, cut(2, 3, 2), t), &hypernode_points(&p, zeta, 3, &bases), 3, losses)
+    Code::prove(
+        p,
+        &table(Scheme::Mp, cut(2, 3, 2), t),
+        Privacy::full(t),
+        &hypernode_points(&p, zeta, 3, &bases),
+        3,
+        losses,
+    )
 }
 
 fn survived(code: &Code, losses: usize) -> (usize, usize) {
@@ -34,7 +41,7 @@ fn thresholds_in_the_papers() {
     assert_eq!(planned(Scheme::Auto, cut(3, 1, 3), 2, 0).workers, 18);
     assert_eq!(planned(Scheme::Auto, cut(2, 3, 2), 0, 0).workers, 12);
 
-    let sizes = Sizes::new(cut(5, 2, 5), 4);
+    let sizes = Sizes::new(cut(5, 2, 5), Privacy::full(4));
     assert_eq!([1, 2, 3, 4].map(|r| ggasp::with_run(sizes, r).table.support().len()), [85, 82, 86, 87]);
     let families = [Scheme::Mp, Scheme::Ggasp, Scheme::Bgk];
     assert_eq!(families.map(|family| planned(family, cut(5, 2, 5), 4, 0).workers), [82, 82, 97]);
@@ -78,7 +85,7 @@ fn workers_of_each_family() {
 fn erratum_the_closed_forms_miscount() {
     // They give 8 or 9, and 31.
     assert_eq!(transformed_support(cut(3, 2, 2), 1).len(), 10);
-    assert_eq!(ggasp::with_run(Sizes::new(cut(2, 2, 2), 6), 4).table.support().len(), 27);
+    assert_eq!(ggasp::with_run(Sizes::new(cut(2, 2, 2), Privacy::full(6)), 4).table.support().len(), 27);
 }
 
 #[test]
@@ -112,12 +119,12 @@ fn the_gasp_example_holds_over_f29_and_leaks_over_f31() {
     let gasp = table(Scheme::Ggasp, cut(3, 1, 3), 2);
     let (points, support) = (Vec::from_iter(1..=18), Vec::from_iter(gasp.support().iter()));
     assert_eq!(determinant(modulus(29), &points, &support), 20);
-    assert!(Code::prove(modulus(29), &gasp, &points, 1, 0).is_ok());
+    assert!(Code::prove(modulus(29), &gasp, Privacy::full(2), &points, 1, 0).is_ok());
 
     let is_singular =
         |pair: &&Vec<usize>| determinant(modulus(31), &[points[pair[0]], points[pair[1]]], &gasp.r) == 0;
     assert_eq!(subsets(18, 2).iter().filter(is_singular).count(), 10);
-    assert_eq!(Code::prove(modulus(31), &gasp, &points, 1, 0).unwrap_err(), Flaw::Privacy);
+    assert_eq!(Code::prove(modulus(31), &gasp, Privacy::full(2), &points, 1, 0).unwrap_err(), Flaw::Privacy);
 }
 
 #[test]

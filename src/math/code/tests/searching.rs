@@ -26,7 +26,7 @@ fn every_shipped_table_is_private_decodes_and_beats_every_family() {
             let rows = compare(t, s, partition.transposed());
             let rival = rows.iter().find(|row| row.proved && row.scheme != Scheme::Searched).unwrap();
             assert!(rival.workers == Some(published) && workers < published);
-            assert!(workers >= partition.fewest_workers(t, s));
+            assert!(workers >= partition.fewest_workers(Privacy::full(t), s));
 
             let demand = Some(Demand { bits: 140, native: None });
             let plan =

@@ -73,8 +73,11 @@ fn without_hypernodes_one_loss_too_many_is_fatal() {
 #[test]
 fn every_small_plan_has_chances_that_fall_to_zero() {
     for (partition, t, s) in partitions(2).flat_map(|cut| (0..9).map(move |i| (cut, i / 3, i % 3))) {
-        for plan in Scheme::Best.families().filter_map(|family| plan(&request(family, partition, t, s)).ok())
-        {
+        let requests = Scheme::Best.families().map(|family| request(family, partition, t, s));
+        let sides = |request: Request| {
+            [None, Some(Side::Left), Some(Side::Right)].map(|public| Request { public, ..request.clone() })
+        };
+        for plan in requests.flat_map(sides).filter_map(|request| plan(&request).ok()) {
             let Survival { losses, per_worker, per_hypernode } = plan.survival(Some(0.3));
             assert_eq!((losses[0].losses, losses.last().unwrap().chance.value), (s + 1, 0.0));
             assert!(losses.is_sorted_by(|a, b| a.chance.value >= b.chance.value));
