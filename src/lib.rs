@@ -42,4 +42,5 @@ pub use library::{Element, Error, Options, Product, answer, multiply, multiply_w
 pub use math::{
     code::{Partition, Scheme},
     matrix::{Dtype, Matrix},
+    number::{Operand, Precision},
 };

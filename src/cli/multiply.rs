@@ -219,6 +219,7 @@ impl Run<'_> {
             field_polynomial: self.args.field_polynomial.clone(),
             transpose_a,
             transpose_b,
+            ..Spec::default()
         };
         let (a, b) = (a.summary(), b.summary());
         if let Some(bits) =

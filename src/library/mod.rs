@@ -14,7 +14,6 @@ use crate::{
         code::{self, Scheme},
         field,
         matrix::Matrix,
-        number::{Arithmetic, Summary},
     },
     protocol::wire::{Header, ResidueBuffer, WireError},
 };
@@ -102,7 +101,7 @@ pub fn multiply_with(
     options: &Options,
     ask: impl Fn(usize, &[u8]) -> Option<Vec<u8>> + Sync,
 ) -> Result<Product, Error> {
-    let arithmetic = Arithmetic::new(&options.spec, &Summary::of(a), &Summary::of(b)).map_err(invalid)?;
+    let arithmetic = options.arithmetic(a, b).map_err(invalid)?;
     let (rows, cols) = arithmetic.result_size();
     check_entries("the product", rows, cols)?;
     let (shape, plan) = (arithmetic.shape(), code::plan(&options.request(&arithmetic)).map_err(invalid)?);

@@ -1,8 +1,9 @@
 //! The choices of a library call.
 
 use crate::math::{
-    code::{Demand, Partition, Request, Scheme},
-    number::{Arithmetic, Spec},
+    code::{Demand, Partition, Request, Scheme, Side},
+    matrix::Matrix,
+    number::{Arithmetic, NumberError, Operand, Precision, Spec, Summary},
 };
 
 /// How to multiply. The defaults are those of the REST API: one colluder, and no stragglers.
@@ -23,7 +24,7 @@ use crate::math::{
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Options {
-    pub(super) spec: Spec,
+    spec: Spec,
     code: Request,
 }
 
@@ -76,6 +77,31 @@ impl Options {
         self
     }
 
+    /// For floats, in place of [`bits`](Self::bits): a fixed number of primes, with an error that is
+    /// relative to the lengths of A's rows and B's columns.
+    ///
+    /// ```
+    /// use sdmm::{Matrix, Options, Precision};
+    ///
+    /// let x = Matrix::new(1, 2, vec![3.0_f32, 4.0])?;
+    /// let product = sdmm::multiply(&x, &x, &Options::new().transpose_b(true).precision(Precision::Half))?;
+    /// let error = (product.matrix.as_slice::<f32>().unwrap()[0] - 25.0).abs();
+    /// assert!(f64::from(error) <= product.error_bound.unwrap() && error < 0.003);
+    /// # Ok::<(), sdmm::Error>(())
+    /// ```
+    pub fn precision(mut self, precision: Precision) -> Self {
+        self.spec.precision = Some(precision);
+        self
+    }
+
+    /// Lets the workers read this operand, and hides only the other. T + S + 1 workers then suffice.
+    /// Passing one matrix as both operands is then refused.
+    pub fn public(mut self, operand: Operand) -> Self {
+        self.spec.public = Some(operand);
+        self.code.public = Some(if operand == Operand::A { Side::Left } else { Side::Right });
+        self
+    }
+
     /// Multiplies modulo this, from 2 to 2^64.
     pub fn modulus(mut self, modulus: u128) -> Self {
         self.spec.modulus = Some(modulus);
@@ -101,6 +127,13 @@ impl Options {
         self
     }
 
+    pub(super) fn arithmetic(&self, a: &Matrix, b: &Matrix) -> Result<Arithmetic, NumberError> {
+        if self.spec.public.is_some() && std::ptr::eq(a, b) {
+            return Err(NumberError::PublicTwice);
+        }
+        Arithmetic::new(&self.spec, &Summary::of(a), &Summary::of(b))
+    }
+
     pub(super) fn request(&self, arithmetic: &Arithmetic) -> Request {
         let whole = self.code.pool.is_none().then_some(Partition { k: 1, m: 1, l: 1 });
         Request {
@@ -108,6 +141,32 @@ impl Options {
             shape: Some(arithmetic.shape()),
             demand: Some(Demand { bits: arithmetic.product_bits(), native: arithmetic.native_prime() }),
             ..self.code.clone()
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Mutex;
+
+    use super::*;
+    use crate::{answer, multiply, multiply_with};
+
+    #[test]
+    fn two_workers_see_the_public_operand_and_not_the_other() {
+        let a = Matrix::new(1, 1, vec![3_u8]).unwrap();
+        let b = Matrix::new(1, 1, vec![5_u8]).unwrap();
+        // A share is four words of header, then its right side, then its left.
+        for (public, exposed) in [(Operand::A, [false, true]), (Operand::B, [true, false])] {
+            let seen = Mutex::new(Vec::new());
+            let product = multiply_with(&a, &b, &Options::new().public(public), |_, share| {
+                seen.lock().unwrap().push([share[16..20] == [5, 0, 0, 0], share[20..] == [3, 0, 0, 0]]);
+                answer(share).ok()
+            });
+            assert_eq!(product.unwrap().matrix.as_slice::<i64>(), Some(&[15][..]));
+            assert_eq!(seen.into_inner().unwrap(), [exposed; 2]);
+            let refusal = multiply(&a, &a, &Options::new().public(public)).unwrap_err();
+            assert!(refusal.to_string().contains("the same matrix"));
         }
     }
 }

@@ -2,6 +2,9 @@
 
 use super::{Field, Modulus};
 
+/// Products are lifted only to primes from here up, so that a count of primes promises their product.
+pub(crate) const LEAST_LIFTING_PRIME: u32 = Modulus::LIMIT / 16 * 15;
+
 /// The primes below 2^30 that have a root of unity of this order, largest first.
 pub(crate) fn primes_with_root(order: u64) -> impl Iterator<Item = Modulus> {
     let multiples = (1..=u64::from(Modulus::LIMIT - 2) / order).rev();

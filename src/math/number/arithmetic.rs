@@ -4,10 +4,16 @@ use std::fmt;
 
 use ethnum::I256;
 
-use super::{NumberError, Summary, entry::precision, scale};
+use super::{
+    NumberError, Precision, Scale, Summary,
+    entry::precision,
+    lines::Lines,
+    scale::{Keeps, Rule},
+    scaling,
+};
 use crate::math::{
     field::{Extension, ExtensionError, Modulus, Shape, primes},
-    matrix::Dtype,
+    matrix::{Dtype, Matrix},
 };
 
 /// The widest integer that an input may hold.
@@ -20,17 +26,26 @@ pub(super) const FLOAT_BITS: u32 = 100;
 pub(crate) struct Spec {
     /// For integers, a promise that |x| < 2^bits. For floats, the precision kept.
     pub bits: Option<u32>,
+    /// For floats, in place of `bits`.
+    pub precision: Option<Precision>,
     pub modulus: Option<u128>,
     /// Coefficients, constant first.
     pub field_polynomial: Option<Vec<u64>>,
     pub transpose_a: bool,
     pub transpose_b: bool,
+    /// Whether B came as a 1-D array, which is stored as a row and is a column here.
+    pub b_is_vector: bool,
+    /// An operand that workers may see. Nothing in its residues then depends on the other one.
+    pub public: Option<Operand>,
 }
 
 /// A side of the product A · B.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Operand {
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Operand {
+    /// The left matrix.
     A,
+    /// The right matrix.
     B,
 }
 
@@ -67,7 +82,7 @@ pub(super) struct InputForm {
 }
 
 impl InputForm {
-    fn new(summary: &Summary, transposed: bool) -> Self {
+    pub(super) fn new(summary: &Summary, transposed: bool) -> Self {
         Self { rows: summary.rows, cols: summary.cols, dtype: summary.dtype, transposed }
     }
 
@@ -85,8 +100,21 @@ pub(super) struct Interval {
 }
 
 impl Interval {
-    fn within(magnitude: u128) -> Self {
+    pub(super) fn within(magnitude: u128) -> Self {
         Self { lowest: -I256::from(magnitude), highest: magnitude.into() }
+    }
+
+    /// The integers of this type with |x| < 2^bits.
+    pub(super) fn of_integers(dtype: Dtype, bits: u32) -> Self {
+        let limit = I256::ONE << precision(dtype);
+        let (lowest, highest) = match dtype {
+            Dtype::Bool | Dtype::U8 | Dtype::U16 | Dtype::U32 => (I256::ZERO, limit - 1),
+            Dtype::I8 | Dtype::I16 | Dtype::I32 => (-limit / 2, limit / 2 - 1),
+            // Text takes one of the 64-bit types according to its entries, so they must all cost the same.
+            _ => (1 - limit, limit - 1),
+        };
+        let declared = Self::within((1 << bits) - 1);
+        Self { lowest: lowest.max(declared.lowest), highest: highest.min(declared.highest) }
     }
 
     /// Whether every member is a signed integer of this many bits.
@@ -106,14 +134,39 @@ pub(crate) struct Arithmetic {
     pub(super) forms: [InputForm; 2],
     /// As declared, or the default.
     pub(super) bits: u32,
+    pub(super) precision: Option<Precision>,
+    pub(super) public: Option<Operand>,
 }
 
 impl Arithmetic {
     /// Makes every check that needs no entries.
     pub(crate) fn new(spec: &Spec, a: &Summary, b: &Summary) -> Result<Self, NumberError> {
-        let forms = [InputForm::new(a, spec.transpose_a), InputForm::new(b, spec.transpose_b)];
-        check_inner_size(forms)?;
-        let ring = ring(spec, [a.dtype, b.dtype])?;
+        let forms =
+            [InputForm::new(a, spec.transpose_a), InputForm::new(b, spec.transpose_b != spec.b_is_vector)];
+        check_inner_size(spec, forms)?;
+        let arithmetic = Self::for_forms(spec, forms, [a.dtype, b.dtype])?;
+        let bits = arithmetic.bits;
+        for (operand, needed) in [(Operand::A, a.bits), (Operand::B, b.bits)] {
+            if needed > INTEGER_BITS {
+                return Err(NumberError::TooWide(operand));
+            }
+            if needed > bits && !matches!(arithmetic.ring, Ring::Floats(_)) {
+                return Err(NumberError::TooFewBits { operand, needed, bits });
+            }
+        }
+        Ok(arithmetic)
+    }
+
+    /// Checks `spec`. The types in `forms` set the operands' ranges, and `dtypes` set the ring.
+    pub(super) fn for_forms(
+        spec: &Spec,
+        forms: [InputForm; 2],
+        dtypes: [Dtype; 2],
+    ) -> Result<Self, NumberError> {
+        if let Some(precision) = spec.precision {
+            check_precision(spec, precision, dtypes, forms[0].size().1)?;
+        }
+        let ring = ring(spec, dtypes)?;
         let (default, most, kind) = match ring {
             Ring::Floats(dtype) => (precision(dtype), FLOAT_BITS, "floats"),
             _ => (INTEGER_BITS, INTEGER_BITS, "integers"),
@@ -122,15 +175,7 @@ impl Arithmetic {
         if !(1..=most).contains(&bits) {
             return Err(NumberError::BitsRange { most, kind });
         }
-        for (operand, needed) in [(Operand::A, a.bits), (Operand::B, b.bits)] {
-            if needed > INTEGER_BITS {
-                return Err(NumberError::TooWide(operand));
-            }
-            if needed > bits && !matches!(ring, Ring::Floats(_)) {
-                return Err(NumberError::TooFewBits { operand, needed, bits });
-            }
-        }
-        Ok(Self { ring, forms, bits })
+        Ok(Self { ring, forms, bits, precision: spec.precision, public: spec.public })
     }
 
     /// The product that workers compute over each prime field.
@@ -147,7 +192,8 @@ impl Arithmetic {
 
     /// The primes' product must be at least 2 to this power, unless the native prime runs alone.
     pub(crate) fn product_bits(&self) -> u32 {
-        256 - self.product_interval().span().leading_zeros()
+        self.precision
+            .map_or_else(|| 256 - self.product_interval().span().leading_zeros(), Precision::product_bits)
     }
 
     /// The modulus, if workers can compute modulo it directly.
@@ -158,19 +204,24 @@ impl Arithmetic {
 
     /// The most that the operands and the assembler hold, with the inputs and the result, without tiles.
     pub(crate) fn memory_bytes(&self) -> usize {
+        let [a, b] = self.forms.map(|form| bytes(form.size(), form.dtype.size()));
+        let scales = if self.rule().is_some() { scaling::memory_bytes(self.shape()) } else { 0 };
+        [a, b, scales].into_iter().fold(self.result_bytes(), usize::saturating_add)
+    }
+
+    /// The most that the assembler holds, with the result.
+    pub(super) fn result_bytes(&self) -> usize {
         // The constants of the Chinese remainder theorem, and the chunk that it works on.
         const WORKING_BYTES: usize = 256 << 10;
-        let bytes =
-            |(rows, cols): (usize, usize), each: usize| rows.saturating_mul(cols).saturating_mul(each);
-        let [a, b] = self.forms.map(|form| bytes(form.size(), form.dtype.size()));
-        let (mut each, mut scales) = (self.result_dtype().size(), 0);
-        match self.ring {
+        let (rows, cols) = self.result_size();
+        let size = self.result_dtype().size();
+        let (each, scales) = match self.ring {
             // While a result widens, or narrows to uint64, it is held in both types.
-            Ring::Integers if !self.product_interval().fits(64) => each += Dtype::Wide.size(),
-            Ring::Floats(_) => scales = scale::memory_bytes(self.shape()),
-            _ => {}
-        }
-        [a, b, bytes(self.result_size(), each), scales].into_iter().fold(WORKING_BYTES, usize::saturating_add)
+            Ring::Integers if !self.product_interval().fits(64) => (size + Dtype::Wide.size(), 0),
+            Ring::Floats(_) => (size, rows.saturating_add(cols).saturating_mul(size_of::<Scale>())),
+            _ => (size, 0),
+        };
+        bytes((rows, cols), each).saturating_add(scales).saturating_add(WORKING_BYTES)
     }
 
     /// A smaller `bits` that these integers fit and that would save primes. It follows the data, so it is
@@ -186,6 +237,23 @@ impl Arithmetic {
     /// The product of k primes just below 2^30 is at least 2^(30k − 1).
     fn least_primes(&self) -> u32 {
         (self.product_bits() + 1).div_ceil(Modulus::LIMIT.ilog2())
+    }
+
+    /// Panics unless these are the native prime alone, where that is claimed.
+    pub(super) fn assert_suits(&self, primes: &[Modulus], native: bool) {
+        let is_native = || primes.iter().map(|p| p.get()).eq(self.native_prime());
+        assert!(!primes.is_empty() && (!native || is_native()), "a native product has its one prime");
+    }
+
+    /// How floats become integers, in a float product.
+    pub(super) fn rule(&self) -> Option<Rule> {
+        let keeps = self.precision.map_or(Keeps::Bits(self.bits), Keeps::Length);
+        matches!(self.ring, Ring::Floats(_)).then(|| Rule::new(keeps, self.shape().inner))
+    }
+
+    /// The rows of A, or the columns of B, in the matrix that was given for that side.
+    pub(super) fn outer_lines<'a>(&self, side: Operand, matrix: &'a Matrix) -> Lines<'a> {
+        Lines::new(matrix, (side == Operand::A) != self.forms[side as usize].transposed)
     }
 
     /// The r of GF(p^r), and 1 for every other ring.
@@ -212,6 +280,9 @@ impl Arithmetic {
 
     /// Where the entries of the product over the integers lie.
     pub(super) fn product_interval(&self) -> Interval {
+        if let Some(highest) = self.precision.map(Precision::largest_product) {
+            return Interval { lowest: -highest, highest };
+        }
         let [a, b] = self.forms.map(|form| self.operand_interval(form.dtype));
         let inner = I256::from(self.shape().inner as u64);
         Interval {
@@ -223,7 +294,7 @@ impl Arithmetic {
     /// The modulus, if entries of this type shrink when they are replaced by residues centred on zero.
     pub(super) fn centring_modulus(&self, dtype: Dtype) -> Option<u128> {
         let Ring::Residues { q, extension } = &self.ring else { return None };
-        let given = self.integer_interval(dtype);
+        let given = Interval::of_integers(dtype, self.bits);
         (extension.is_some() || given.highest.max(-given.lowest) > I256::from(q / 2)).then_some(*q)
     }
 
@@ -233,37 +304,51 @@ impl Arithmetic {
             // Only a line's largest entry with more than `bits` digits can round up to 2^bits.
             return Interval::within((1 << self.bits) - u128::from(precision(dtype) <= self.bits));
         }
-        self.centring_modulus(dtype).map_or(self.integer_interval(dtype), |q| Interval::within(q / 2))
-    }
-
-    fn integer_interval(&self, dtype: Dtype) -> Interval {
-        let limit = I256::ONE << precision(dtype);
-        let (lowest, highest) = match dtype {
-            Dtype::Bool | Dtype::U8 | Dtype::U16 | Dtype::U32 => (I256::ZERO, limit - 1),
-            Dtype::I8 | Dtype::I16 | Dtype::I32 => (-limit / 2, limit / 2 - 1),
-            // Text takes one of the 64-bit types according to its entries, so they must all cost the same.
-            _ => (1 - limit, limit - 1),
-        };
-        let declared = Interval::within((1 << self.bits) - 1);
-        Interval { lowest: lowest.max(declared.lowest), highest: highest.min(declared.highest) }
+        self.centring_modulus(dtype)
+            .map_or(Interval::of_integers(dtype, self.bits), |q| Interval::within(q / 2))
     }
 }
 
-fn check_inner_size([a, b]: [InputForm; 2]) -> Result<(), NumberError> {
+fn bytes((rows, cols): (usize, usize), each: usize) -> usize {
+    rows.saturating_mul(cols).saturating_mul(each)
+}
+
+fn check_precision(
+    spec: &Spec,
+    precision: Precision,
+    dtypes: [Dtype; 2],
+    inner: usize,
+) -> Result<(), NumberError> {
+    let most_bits = precision.inner_bits();
+    if spec.bits.is_some() {
+        Err(NumberError::PrecisionWith("bits"))
+    } else if spec.modulus.is_some() {
+        Err(NumberError::PrecisionWith("modulus"))
+    } else if !dtypes.into_iter().any(Dtype::is_float) {
+        Err(NumberError::PrecisionWithIntegers)
+    } else if inner as u64 > 1 << most_bits {
+        Err(NumberError::PrecisionInner { precision, inner, most_bits })
+    } else {
+        Ok(())
+    }
+}
+
+fn check_inner_size(spec: &Spec, [a, b]: [InputForm; 2]) -> Result<(), NumberError> {
     let (size_a, size_b) = (a.size(), b.size());
     if size_a.1 == size_b.0 {
         return Ok(());
     }
-    let flip = |form: InputForm, operand| {
-        format!("{} {operand}", if form.transposed { "not transposing" } else { "transposing" })
-    };
-    let (flip_a, flip_b) = (flip(a, Operand::A), flip(b, Operand::B));
+    let flip =
+        |asked: bool, operand| format!("{} {operand}", if asked { "not transposing" } else { "transposing" });
+    let (flip_a, flip_b) = (flip(spec.transpose_a, Operand::A), flip(spec.transpose_b, Operand::B));
     let hint = match (size_a.0 == size_b.0, size_a.1 == size_b.1) {
         (true, true) => format!(": {flip_a} or {flip_b} would fit"),
         (true, false) => format!(": {flip_a} would fit"),
         (false, true) => format!(": {flip_b} would fit"),
         (false, false) if size_a.0 == size_b.1 => {
-            format!(": {flip_a} and {flip_b}, or swapping them, would fit")
+            // A 1-D array would turn from a row into a column if it changed sides.
+            let may_swap = size_a.0 > 1 && !spec.b_is_vector;
+            format!(": {flip_a} and {flip_b}{} would fit", if may_swap { ", or swapping them," } else { "" })
         }
         (false, false) => String::new(),
     };

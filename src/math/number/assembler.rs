@@ -1,9 +1,6 @@
 //! Builds the result from tiles of the product's residues.
 
-use std::{
-    ops::{AddAssign, Range},
-    sync::Arc,
-};
+use std::{convert::Infallible, iter, ops::Range};
 
 use bytemuck::Pod;
 use ethnum::I256;
@@ -11,25 +8,26 @@ use ethnum::I256;
 use super::{
     Arithmetic, NumberError,
     arithmetic::{Interval, Ring},
-    crt::{Crt, Word},
+    crt::{CHUNK, Crt, Word},
     error::Place,
-    float::nearest_float,
+    restore::{ProductScales, Restorer},
+    scale::Rule,
     window::Window,
 };
 use crate::math::{
     field::Modulus,
-    matrix::{Dtype, Entries, Matrix, Wide},
+    matrix::{Entries, Matrix, Wide},
 };
 
 /// A result that is being put together.
 pub(crate) struct Assembler {
     arithmetic: Arithmetic,
-    primes: usize,
+    primes: Vec<Modulus>,
     crt: Crt,
     /// Whether the residues are the result's entries as they stand.
     verbatim: bool,
-    /// In a float job, the powers of two that A's rows and B's columns were multiplied by.
-    shifts: [Arc<[i16]>; 2],
+    /// Given for a float product.
+    scales: Option<ProductScales>,
     /// Allocated by the first tile, which may bring its own memory.
     entries: Option<Entries>,
     received: usize,
@@ -40,7 +38,7 @@ impl Assembler {
         arithmetic: Arithmetic,
         primes: &[Modulus],
         native: bool,
-        shifts: [Arc<[i16]>; 2],
+        scales: Option<ProductScales>,
     ) -> Self {
         let crt = match arithmetic.ring {
             Ring::Residues { q, .. } if native => {
@@ -50,7 +48,7 @@ impl Assembler {
             _ => Crt::new(primes, arithmetic.product_interval()),
         };
         let verbatim = native && arithmetic.degree() == 1;
-        Self { arithmetic, primes: primes.len(), crt, verbatim, shifts, entries: None, received: 0 }
+        Self { arithmetic, primes: primes.to_vec(), crt, verbatim, scales, entries: None, received: 0 }
     }
 
     /// Takes a window of the product in [`Arithmetic::shape`], as one row-major tile for each prime in
@@ -63,14 +61,17 @@ impl Assembler {
     ) -> Result<(), NumberError> {
         let (shape, window) = (self.arithmetic.shape(), Window { rows, cols });
         assert!(window.rows.end <= shape.rows && window.cols.end <= shape.cols, "outside the product");
-        assert!(residues.len() == self.primes && residues.iter().all(|tile| tile.len() == window.len()));
+        assert!(
+            residues.len() == self.primes.len() && residues.iter().all(|tile| tile.len() == window.len())
+        );
         let (height, stride) = self.arithmetic.result_size();
         if self.verbatim && window.len() == height * stride {
             self.entries = Some(Entries::U32(residues.swap_remove(0)));
         } else {
             let dtype = self.arithmetic.result_dtype();
             let mut entries = self.entries.take().unwrap_or_else(|| Entries::zeros(dtype, height * stride));
-            self.store(&Placement { window: &window, stride }, &residues, &mut entries)?;
+            let is_one_run = window.cols.len() == stride && self.arithmetic.degree() == 1;
+            self.store(&Placement { window: &window, stride, is_one_run }, &residues, &mut entries)?;
             self.entries = Some(entries);
         }
         self.received += window.len();
@@ -96,83 +97,82 @@ impl Assembler {
         tiles: &[Vec<u32>],
         entries: &mut Entries,
     ) -> Result<(), NumberError> {
-        let interval = self.arithmetic.product_interval();
-        match (&self.arithmetic.ring, entries) {
-            (_, Entries::U32(out)) if self.verbatim => at.runs(0, &tiles[0], |row, col, run| {
-                out[row * at.stride + col..][..run.len()].copy_from_slice(run);
-                Ok(())
-            }),
-            (Ring::Residues { q, .. }, Entries::U32(out)) => {
-                self.store_residues(at, tiles, *q, out, |x| x as u32)
-            }
-            (Ring::Residues { q, .. }, out) => self.store_residues(at, tiles, *q, words(out), |x| x),
-            (_, out) if interval.fits(64) => self.store_numbers::<i64>(at, tiles, out),
-            (_, out) if interval.fits(128) => self.store_numbers::<i128>(at, tiles, out),
-            (_, out) => self.store_numbers::<I256>(at, tiles, out),
+        if let (Some(rule), Some(scales)) = (self.arithmetic.rule(), &self.scales) {
+            return self.store_floats(rule, scales, at, tiles, entries);
         }
+        let interval = self.arithmetic.product_interval();
+        match self.arithmetic.ring {
+            _ if self.verbatim => at.copy(0, bytemuck::cast_slice(&tiles[0]), entries),
+            Ring::Residues { q, .. } => self.store_residues(at, tiles, q, entries),
+            _ if interval.fits(64) => self.store_integers::<i64>(at, tiles, entries),
+            _ if interval.fits(128) => self.store_integers::<i128>(at, tiles, entries),
+            _ => self.store_integers::<I256>(at, tiles, entries),
+        }
+        Ok(())
     }
 
     /// Row r·i + j of the product holds digit j of the result's row i. A plain modulus has r = 1.
-    fn store_residues<T: AddAssign>(
-        &self,
-        at: &Placement<'_>,
-        tiles: &[Vec<u32>],
-        q: u128,
-        out: &mut [T],
-        narrow: impl Fn(u64) -> T,
-    ) -> Result<(), NumberError> {
+    fn store_residues(&self, at: &Placement<'_>, tiles: &[Vec<u32>], q: u128, out: &mut Entries) {
         let degree = self.arithmetic.degree();
         self.each_run(at, tiles, |row, col, run: &[i128]| {
+            let start = row / degree * at.stride + col;
             let place = (q as u64).pow((row % degree) as u32);
-            for (entry, &x) in out[row / degree * at.stride + col..].iter_mut().zip(run) {
-                *entry += narrow((x as u128 % q) as u64 * place);
+            let terms = run.iter().map(|&x| (x as u128 % q) as u64 * place);
+            match out {
+                Entries::U32(out) => {
+                    out[start..].iter_mut().zip(terms).for_each(|(entry, term)| *entry += term as u32)
+                }
+                _ => {
+                    words::<u64>(out)[start..].iter_mut().zip(terms).for_each(|(entry, term)| *entry += term)
+                }
             }
-            Ok(())
-        })
+        });
     }
 
-    fn store_numbers<W: Word>(
+    fn store_integers<W: Word>(&self, at: &Placement<'_>, tiles: &[Vec<u32>], out: &mut Entries) {
+        self.each_run(at, tiles, |row, col, run: &[W]| write_integers(run, out, row * at.stride + col));
+    }
+
+    fn store_floats(
         &self,
+        rule: Rule,
+        scales: &ProductScales,
         at: &Placement<'_>,
         tiles: &[Vec<u32>],
         out: &mut Entries,
     ) -> Result<(), NumberError> {
-        self.each_run(at, tiles, |row, col, run: &[W]| {
-            let start = row * at.stride + col;
-            match out {
-                Entries::F32(_) => {
-                    self.round(row, col, run, &mut words(out)[start..], Dtype::F32, |x| x as u32)
-                }
-                Entries::F64(_) => self.round(row, col, run, &mut words(out)[start..], Dtype::F64, |x| x),
-                _ => {
-                    store_integers(run, out, start);
-                    Ok(())
-                }
+        let dtype = out.dtype();
+        let mut restorer = Restorer::new(rule, scales, at.window, dtype);
+        let mut keep = |offset, floats: &[u8]| at.copy(offset, floats, out);
+        let interval = self.arithmetic.product_interval();
+        let stored = match (rule.exact_length(), &self.primes[..]) {
+            (Some(length), &[p]) => {
+                (0..).step_by(CHUNK).zip(tiles[0].chunks(CHUNK)).try_for_each(|(offset, chunk)| {
+                    restorer.divide_residues(offset, chunk, p, length).map(|floats| keep(offset, floats))
+                })
             }
+            (Some(length), _) => self.crt.recombine(tiles, |offset, values| {
+                restorer.divide(offset, values, length).map(|floats| keep(offset, floats))
+            }),
+            _ if interval.fits(64) => self.shift_all::<i64>(tiles, &mut restorer, &mut keep),
+            _ if interval.fits(128) => self.shift_all::<i128>(tiles, &mut restorer, &mut keep),
+            _ => self.shift_all::<I256>(tiles, &mut restorer, &mut keep),
+        };
+        stored.map_err(|offset| {
+            let (row, col) = at.position(offset);
+            NumberError::Overflow { place: Place { operand: None, row, col }, dtype }
         })
     }
 
-    /// Undoes the scaling of a run of entries, and writes the bits of the nearest floats.
-    #[inline(always)]
-    fn round<W: Word, T>(
+    fn shift_all<W: Word>(
         &self,
-        row: usize,
-        col: usize,
-        run: &[W],
-        out: &mut [T],
-        dtype: Dtype,
-        narrow: impl Fn(u64) -> T,
-    ) -> Result<(), NumberError> {
-        let row_shift = self.shifts[0][row];
-        for (col, ((x, entry), col_shift)) in (col..).zip(run.iter().zip(out).zip(&self.shifts[1][col..])) {
-            let (mantissa, exponent) = x.condense();
-            let Some(bits) = nearest_float(mantissa, exponent - i32::from(row_shift + col_shift), dtype)
-            else {
-                return Err(NumberError::Overflow { place: Place { operand: None, row, col }, dtype });
-            };
-            *entry = narrow(bits);
-        }
-        Ok(())
+        tiles: &[Vec<u32>],
+        restorer: &mut Restorer<'_>,
+        keep: &mut dyn FnMut(usize, &[u8]),
+    ) -> Result<(), usize> {
+        self.crt.recombine(tiles, |offset, values: &[W]| {
+            restorer.shift(offset, values).map(|floats| keep(offset, floats))
+        })
     }
 
     /// Recombines the tiles, and hands `take` each run of integers with the row and column it starts at.
@@ -180,9 +180,12 @@ impl Assembler {
         &self,
         at: &Placement<'_>,
         tiles: &[Vec<u32>],
-        mut take: impl FnMut(usize, usize, &[W]) -> Result<(), NumberError>,
-    ) -> Result<(), NumberError> {
-        self.crt.recombine(tiles, |offset, values| at.runs(offset, values, &mut take))
+        mut take: impl FnMut(usize, usize, &[W]),
+    ) {
+        let Ok(()) = self.crt.recombine(tiles, |offset, values| {
+            at.runs(offset, values.len()).for_each(|(row, col, run)| take(row, col, &values[run]));
+            Ok::<(), Infallible>(())
+        });
     }
 }
 
@@ -190,25 +193,41 @@ impl Assembler {
 struct Placement<'a> {
     window: &'a Window,
     stride: usize,
+    /// Whether the tile's rows follow each other in the result's memory.
+    is_one_run: bool,
 }
 
 impl Placement<'_> {
-    /// Cuts the values that start at `offset` in the tile at the ends of its rows.
-    fn runs<T>(
-        &self,
-        offset: usize,
-        mut values: &[T],
-        mut take: impl FnMut(usize, usize, &[T]) -> Result<(), NumberError>,
-    ) -> Result<(), NumberError> {
+    /// The row and column of the product for an offset in the tile.
+    fn position(&self, offset: usize) -> (usize, usize) {
         let Window { rows, cols } = self.window;
         let width = cols.len().max(1);
-        let (mut row, mut col) = (rows.start + offset / width, cols.start + offset % width);
-        while !values.is_empty() {
-            let (run, rest) = values.split_at(values.len().min(cols.end - col));
-            take(row, col, run)?;
-            (values, row, col) = (rest, row + 1, cols.start);
+        (rows.start + offset / width, cols.start + offset % width)
+    }
+
+    /// Cuts the `len` values from `offset` in the tile into runs that are consecutive in the result. Gives the
+    /// row and column that each starts at, and its range among the values.
+    fn runs(&self, offset: usize, len: usize) -> impl Iterator<Item = (usize, usize, Range<usize>)> {
+        let (mut row, mut col) = self.position(offset);
+        let mut start = 0;
+        iter::from_fn(move || {
+            let end = if self.is_one_run { len } else { len.min(start + self.window.cols.end - col) };
+            let run = (start < end).then_some((row, col, start..end));
+            row += 1;
+            col = self.window.cols.start;
+            start = end;
+            run
+        })
+    }
+
+    /// Writes the bytes of the finished entries that start at `offset` in the tile.
+    fn copy(&self, offset: usize, bytes: &[u8], out: &mut Entries) {
+        let size = out.dtype().size();
+        let out = out.bytes_mut();
+        for (row, col, run) in self.runs(offset, bytes.len() / size) {
+            let run = &bytes[run.start * size..run.end * size];
+            out[(row * self.stride + col) * size..][..run.len()].copy_from_slice(run);
         }
-        Ok(())
     }
 }
 
@@ -218,7 +237,7 @@ fn words<T: Pod>(entries: &mut Entries) -> &mut [T] {
 }
 
 /// Writes a run of integers, and widens the whole result at the first that int64 cannot hold.
-fn store_integers<W: Word>(run: &[W], entries: &mut Entries, start: usize) {
+fn write_integers<W: Word>(run: &[W], entries: &mut Entries, start: usize) {
     if let Entries::I64(out) = entries {
         if run.iter().zip(&mut out[start..]).all(|(&x, entry)| x.try_into().map(|x| *entry = x).is_ok()) {
             return;

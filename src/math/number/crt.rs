@@ -10,7 +10,7 @@ use super::arithmetic::Interval;
 use crate::math::field::{Field, Modulus, combine};
 
 /// Entries recombined at a time, so that their digits stay in cache.
-const CHUNK: usize = 1024;
+pub(super) const CHUNK: usize = 1024;
 
 /// A signed integer type wide enough for the entries of a product.
 pub(super) trait Word: Copy + Into<I256> + TryInto<i64> {

@@ -7,16 +7,39 @@ use crate::math::matrix::{Dtype, Wide};
 
 /// Evaluates an expression that is generic over [`Entry`] on a matrix's entries.
 macro_rules! with_entries {
-    ($matrix:expr, |$entries:ident| $body:expr) => {
-        with_entries!($matrix, $entries, $body, Bool I8 U8 I16 U16 I32 U32 I64 U64 Wide F16 F32 F64)
-    };
-    ($matrix:expr, $entries:ident, $body:expr, $($variant:ident)*) => {
-        match $matrix.entries() {
-            $($crate::math::matrix::Entries::$variant($entries) => $body,)*
-        }
-    };
+    ($matrix:expr, |$entries:ident| $body:expr) => {{
+        use $crate::math::matrix::Entries;
+        $crate::math::number::entry::with_integers!($matrix, |$entries| $body, {
+            Entries::F16($entries) => $body,
+            Entries::F32($entries) => $body,
+            Entries::F64($entries) => $body,
+        })
+    }};
 }
 pub(super) use with_entries;
+
+/// [`with_entries`] for a matrix of integers, so that the expression is not compiled for floats too.
+macro_rules! with_integers {
+    ($matrix:expr, |$entries:ident| $body:expr) => {
+        with_integers!($matrix, |$entries| $body, { _ => unreachable!("not a matrix of integers"), })
+    };
+    ($matrix:expr, |$entries:ident| $body:expr, { $($floats:tt)* }) => {{
+        use $crate::math::matrix::Entries::{Bool, I8, I16, I32, I64, U8, U16, U32, U64, Wide};
+        match $matrix.entries() {
+            Bool($entries) | U8($entries) => $body,
+            I8($entries) => $body,
+            I16($entries) => $body,
+            U16($entries) => $body,
+            I32($entries) => $body,
+            U32($entries) => $body,
+            I64($entries) => $body,
+            U64($entries) => $body,
+            Wide($entries) => $body,
+            $($floats)*
+        }
+    }};
+}
+pub(super) use with_integers;
 
 /// The bits of an integer type, or of a float type's mantissa.
 pub(super) const fn precision(dtype: Dtype) -> u32 {
@@ -40,6 +63,14 @@ pub(super) struct Parts {
     pub exponent: i32,
 }
 
+impl Parts {
+    /// The value of an integer.
+    #[inline]
+    pub(super) fn integer(self) -> i128 {
+        if self.negative { -i128::from(self.magnitude) } else { self.magnitude.into() }
+    }
+}
+
 /// An entry of a user's matrix.
 pub(super) trait Entry: Copy {
     /// The exact value.
@@ -50,6 +81,8 @@ pub(super) trait Entry: Copy {
 
     /// The least b with |x| < 2^b for all of these integers; for floats, the bits of the mantissa.
     fn bits(entries: &[Self]) -> u32;
+
+    fn exceeds(self, other: Self) -> bool;
 }
 
 macro_rules! integers {
@@ -66,14 +99,20 @@ macro_rules! integers {
             }
 
             fn bits(entries: &[Self]) -> u32 {
-                Self::BITS - entries.iter().fold(Self::abs_diff(0, 0), |all, x| all | x.abs_diff(0)).leading_zeros()
+                let all = entries.iter().fold(Self::abs_diff(0, 0), |all, x| all | x.abs_diff(0));
+                Self::BITS - all.leading_zeros()
+            }
+
+            #[inline]
+            fn exceeds(self, other: Self) -> bool {
+                self > other
             }
         }
     )*};
 }
 integers!(i8 u8 i16 u16 i32 u32 i64 u64);
 
-/// Only `bits` looks past 64 bits: wider inputs are refused on its word.
+/// Only `bits` and `exceeds` look past 64 bits: wider inputs are refused on the word of `bits`.
 impl Entry for Wide {
     #[inline]
     fn parts(self) -> Parts {
@@ -88,6 +127,11 @@ impl Entry for Wide {
 
     fn bits(entries: &[Self]) -> u32 {
         entries.iter().map(|x| 256 - x.get().unsigned_abs().leading_zeros()).max().unwrap_or(0)
+    }
+
+    #[inline]
+    fn exceeds(self, other: Self) -> bool {
+        self.get() > other.get()
     }
 }
 
@@ -109,6 +153,11 @@ macro_rules! floats {
 
             fn bits(_: &[Self]) -> u32 {
                 Self::MANTISSA_DIGITS
+            }
+
+            #[inline]
+            fn exceeds(self, other: Self) -> bool {
+                self > other
             }
         }
     )*};

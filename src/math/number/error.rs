@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::Operand;
+use super::{Operand, Precision};
 use crate::math::{field::ExtensionError, matrix::Dtype};
 
 /// Why two matrices cannot be multiplied as asked.
@@ -27,6 +27,43 @@ pub(crate) enum NumberError {
     ModulusWithFloats(Operand),
     #[error("`field_polynomial` needs `modulus`, the field's characteristic")]
     PolynomialWithoutModulus,
+    #[error("`precision` and `{0}` exclude each other: leave one out")]
+    PrecisionWith(&'static str),
+    #[error("`precision` is for floats, and products of integers are exact: leave it out")]
+    PrecisionWithIntegers,
+    #[error(
+        "`precision` {precision} serves up to 2^{most_bits} columns of A, and there are {inner}: \
+         choose a higher one, or multiply in parts"
+    )]
+    PrecisionInner { precision: Precision, inner: usize, most_bits: u32 },
+    #[error("A and B are the same matrix, so `public` would expose both: leave it out")]
+    PublicTwice,
+    #[error("a hosted matrix cannot have a `field_polynomial`: multiply it in a job")]
+    HostedPolynomial,
+    #[error("the new rows have {given} columns, but the hosted matrix has {width}")]
+    RowWidth { given: usize, width: usize },
+    #[error("B has {given} rows, but needs {width}, one for each column of the hosted matrix")]
+    QueryHeight { given: usize, width: usize },
+    #[error(
+        "{operand} holds floats, but the matrix is hosted as {}: send integers, or host it as floats",
+        hosted.name()
+    )]
+    FloatsAgainstIntegers { operand: Operand, hosted: Dtype },
+    #[error(
+        "{operand} has entries of {needed} bits, but the hosted matrix's `bits` is {bits}: host it with more"
+    )]
+    HostedBits { operand: Operand, needed: u32, bits: u32 },
+    #[error(
+        "{place} is not below 2^{bits} in magnitude, as the hosted matrix's `bits` says: host it with more"
+    )]
+    OutsideHostedBits { place: Place, bits: u32 },
+    #[error(
+        "{operand} has entries of {needed} bits, which {}, the hosted type, cannot hold: host a wider type",
+        hosted.name()
+    )]
+    HostedType { operand: Operand, needed: u32, hosted: Dtype },
+    #[error("{place} is outside the range of {}, the hosted type: host a wider type", hosted.name())]
+    OutsideHostedType { place: Place, hosted: Dtype },
     #[error(transparent)]
     Polynomial(#[from] ExtensionError),
     #[error(

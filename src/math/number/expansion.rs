@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::{
     NumberError, Operand,
     arithmetic::InputForm,
-    entry::{Entry, with_entries},
+    entry::{Entry, with_integers},
     error::Place,
     residue::Divisor,
     window::Window,
@@ -25,7 +25,7 @@ pub(super) fn check_elements(
     field: &Extension,
 ) -> Result<(), NumberError> {
     let largest = field.largest();
-    let outside = with_entries!(matrix, |entries| {
+    let outside = with_integers!(matrix, |entries| {
         entries.iter().map(|x| x.parts()).position(|x| x.negative || x.magnitude > largest)
     });
     outside.map_or(Ok(()), |index| {
@@ -70,7 +70,7 @@ impl Expansion<'_> {
 
     fn element(&self, matrix: &Matrix, i: usize, k: usize) -> u64 {
         let (row, col) = if self.form.transposed { (k, i) } else { (i, k) };
-        with_entries!(matrix, |entries| entries[row * matrix.cols() + col].parts().magnitude)
+        with_integers!(matrix, |entries| entries[row * matrix.cols() + col].parts().magnitude)
     }
 
     fn split(&self, mut element: u64, coefficients: &mut [u64]) {

@@ -1,12 +1,8 @@
-//! The largest and smallest entries in the lines of a matrix.
+//! Magnitudes of any size, and the largest and smallest in a line.
 
 use std::hint::select_unpredictable;
 
-use super::{
-    entry::{Entry, with_entries},
-    float::power_of_two,
-};
-use crate::math::{field::vectorise, matrix::Matrix};
+use super::float::power_of_two;
 
 /// The shift of an inner line that only meets zeros. It takes any entry to zero, which changes no product.
 pub(super) const DROPPED: i16 = -8192;
@@ -21,7 +17,7 @@ impl Size {
     pub(super) const ZERO: Self = Self::ONE.shifted(DROPPED);
 
     #[inline]
-    fn of(x: f64) -> Self {
+    pub(super) fn of(x: f64) -> Self {
         let normal = |x: f64| Self((x.abs().to_bits() >> (52 - Self::FRACTION_BITS)) as i64).shifted(-1023);
         let subnormal = select_unpredictable(x == 0.0, Self::ZERO, normal(x * power_of_two(64)).shifted(-64));
         select_unpredictable(x.abs() < f64::MIN_POSITIVE, subnormal, normal(x))
@@ -57,61 +53,11 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    const EMPTY: Self = Self { largest: Size::ZERO, smallest: Size::ONE.shifted(-DROPPED) };
+    pub(super) const EMPTY: Self = Self { largest: Size::ZERO, smallest: Size::ONE.shifted(-DROPPED) };
 
     #[inline]
-    fn with(self, size: Size) -> Self {
+    pub(super) fn with(self, size: Size) -> Self {
         let nonzero = select_unpredictable(size.is_zero(), Self::EMPTY.smallest, size);
         Self { largest: self.largest.max(size), smallest: self.smallest.min(nonzero) }
-    }
-}
-
-/// The rows, or the columns, of a matrix as it was given.
-#[derive(Clone, Copy)]
-pub(super) struct Lines<'a> {
-    pub matrix: &'a Matrix,
-    pub are_rows: bool,
-}
-
-impl Lines<'_> {
-    pub(super) fn crossing(self) -> Self {
-        Self { are_rows: !self.are_rows, ..self }
-    }
-
-    pub(super) fn len(self) -> usize {
-        if self.are_rows { self.matrix.rows() } else { self.matrix.cols() }
-    }
-
-    /// Each line's extent, after each crossing line has been shifted.
-    pub(super) fn extents(self, shifts: &[i16]) -> Vec<Extent> {
-        with_entries!(self.matrix, |entries| vectorise(
-            #[inline(always)]
-            || self.extents_of(entries, shifts)
-        ))
-    }
-
-    #[inline(always)]
-    fn extents_of<T: Entry>(self, entries: &[T], shifts: &[i16]) -> Vec<Extent> {
-        let rows = entries.chunks_exact(self.matrix.cols());
-        let mut extents = vec![Extent::EMPTY; self.len()];
-        if self.are_rows {
-            for (extent, row) in extents.iter_mut().zip(rows) {
-                for (x, &shift) in row.iter().zip(shifts) {
-                    *extent = extent.with(Size::of(x.nearest()).shifted(shift));
-                }
-            }
-        } else {
-            for (row, &shift) in rows.zip(shifts) {
-                for (extent, x) in extents.iter_mut().zip(row) {
-                    *extent = extent.with(Size::of(x.nearest()).shifted(shift));
-                }
-            }
-        }
-        extents
-    }
-
-    /// The exponent of each line's largest entry.
-    pub(super) fn exponents(self) -> Vec<Option<i16>> {
-        self.extents(&vec![0; self.crossing().len()]).iter().map(|extent| extent.largest.exponent()).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! Floats to the residues of integers, and integers back to floats. All rounding is to nearest, ties to even.
 
 use super::{
-    entry::{Entry, Parts, precision},
+    entry::{Parts, precision},
     residue::{from_signed, with_sign},
 };
 use crate::math::{
@@ -13,6 +13,17 @@ use crate::math::{
 #[inline]
 pub(super) const fn power_of_two(exponent: i32) -> f64 {
     if exponent < -1022 { 0.0 } else { f64::from_bits(((exponent + 1023) as u64) << 52) }
+}
+
+/// The float16 or float32 nearest x, which must not overflow it, in operations that vectorise.
+#[inline]
+pub(super) fn round_to(x: f64, dtype: Dtype) -> f64 {
+    let least_normal = if dtype == Dtype::F16 { power_of_two(-14) } else { f32::MIN_POSITIVE.into() };
+    let leading = f64::from_bits(x.to_bits() & f64::INFINITY.to_bits());
+    let leading = if leading > least_normal { leading } else { least_normal };
+    // The last bit of a sum with this is worth as much as the last bit that the type keeps.
+    let round = leading * 1.5 * power_of_two((f64::MANTISSA_DIGITS - precision(dtype)) as i32);
+    (x + round) - round
 }
 
 /// x / 2^shift, rounded.
@@ -48,8 +59,8 @@ impl Quantiser {
 
     /// The residue of x · 2^shift, for any entry and any shift.
     #[inline]
-    pub(super) fn general(self, x: impl Entry, shift: i32) -> u32 {
-        let (p, x) = (self.p, x.parts());
+    pub(super) fn general(self, x: Parts, shift: i32) -> u32 {
+        let p = self.p;
         let magnitude = scaled_magnitude(x, shift);
         let high = u64::from(p.reduce((magnitude >> 64) as u64)) * u64::from(self.two_to_the_64);
         with_sign(x.negative, p.reduce(high + u64::from(p.reduce(magnitude as u64))), p)

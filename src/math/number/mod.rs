@@ -2,7 +2,8 @@
 //!
 //! Every job becomes a product of integer matrices, whose entries lie in an interval that public facts
 //! fix. [`Arithmetic`] holds those facts, [`Operands`] gives the integers' residues modulo any prime, and
-//! [`Assembler`] turns the product's residues into the result.
+//! [`Assembler`] turns the product's residues into the result. [`Hosting`] does the same for one operand
+//! at a time.
 
 mod arithmetic;
 mod assembler;
@@ -12,16 +13,28 @@ mod error;
 mod expansion;
 mod extent;
 mod float;
+mod hosted;
+mod lines;
 mod operands;
+mod precision;
+mod quantise;
 mod residue;
+mod restore;
 mod scale;
+mod scaling;
 mod summary;
 #[cfg(test)]
 mod tests;
+mod top;
 mod window;
 
-pub(crate) use arithmetic::{Arithmetic, Operand, Spec};
+pub use arithmetic::Operand;
+pub(crate) use arithmetic::{Arithmetic, Spec};
 pub(crate) use assembler::Assembler;
 pub(crate) use error::NumberError;
+pub(crate) use hosted::{Hosting, Query};
 pub(crate) use operands::Operands;
+pub use precision::Precision;
+pub(crate) use scale::Scale;
 pub(crate) use summary::{Summary, check_bits};
+pub(crate) use top::{Top, top};

@@ -5,10 +5,11 @@ use std::{ops::Range, sync::Arc};
 use super::{
     Arithmetic, Assembler, NumberError, Operand, Summary,
     arithmetic::{INTEGER_BITS, Ring},
-    entry::{precision, with_entries},
+    entry::{precision, with_integers},
     expansion::{Expansion, check_elements},
-    residue::{Divisor, reduce_in_place, reducer},
-    scale::Scaling,
+    residue::{Divisor, Reducer, reduce_in_place},
+    restore::ProductScales,
+    scaling::Scaling,
     summary::check_integers,
     window::Window,
 };
@@ -42,6 +43,9 @@ impl Arithmetic {
         b: Option<Matrix>,
         native: bool,
     ) -> Result<Operands, NumberError> {
+        if b.is_none() && self.public.is_some() {
+            return Err(NumberError::PublicTwice);
+        }
         let native = native.then(|| self.native_prime().and_then(Modulus::new).expect("a native prime"));
         let matrices = [&a, b.as_ref().unwrap_or(&a)];
         for (matrix, form) in matrices.iter().zip(self.forms) {
@@ -50,7 +54,7 @@ impl Arithmetic {
         }
         self.check_entries(&a, Operand::A)?;
         b.as_ref().map_or(Ok(()), |b| self.check_entries(b, Operand::B))?;
-        let scaling = matches!(self.ring, Ring::Floats(_)).then(|| Scaling::new(self, matrices));
+        let scaling = self.rule().map(|rule| Scaling::new(self, rule, matrices));
         let a = self.hold(a, native);
         let b = b.map_or_else(|| a.clone(), |b| self.hold(b, native));
         Ok(Operands { arithmetic: self.clone(), inputs: [a, b], native, scaling })
@@ -67,6 +71,25 @@ impl Arithmetic {
             _ => {}
         }
         check_integers(matrix, Some(operand), self.bits.min(precision(matrix.dtype())))
+    }
+
+    /// Writes a window of one side's integers modulo p, or its transpose.
+    pub(super) fn write_integers(
+        &self,
+        side: Operand,
+        matrix: &Matrix,
+        window: &Window,
+        transpose: bool,
+        p: Modulus,
+        out: &mut [u32],
+    ) {
+        let centring = self.centring_modulus(self.forms[side as usize].dtype);
+        let divisor = centring.filter(|&q| q != u128::from(p.get())).map(Divisor::new);
+        let reducer = Reducer::new(p);
+        window.map(transpose, matrix.cols(), out, &|start, out| match divisor {
+            Some(q) => with_integers!(matrix, |entries| q.lift_all(&entries[start..], p, out)),
+            None => with_integers!(matrix, |entries| reducer.reduce_all(&entries[start..], out)),
+        });
     }
 
     fn hold(&self, matrix: Matrix, native: Option<Modulus>) -> Input {
@@ -99,7 +122,11 @@ impl Operands {
             Input::Reduced(mat) if self.arithmetic.forms[side as usize].transposed => {
                 let view = mat.view();
                 let window = Window { rows, cols }.transposed_if(true);
-                window.gather(true, |row, cols, out| out.copy_from_slice(&view.row(row)[cols]))
+                let mut residues = vec![0; window.len()];
+                window.fill(true, &mut residues, &mut |row, cols, out| {
+                    out.copy_from_slice(&view.row(row)[cols])
+                });
+                residues
             }
             Input::Reduced(mat) => return mat.window(rows, cols),
         };
@@ -113,22 +140,17 @@ impl Operands {
             return Expansion { field, characteristic: Divisor::new(*q), form, width }
                 .residues(matrix, &window, p);
         }
-        let (transpose, stride) = (form.transposed, form.cols);
+        let transpose = form.transposed;
         let window = window.transposed_if(transpose);
-        if let Some(scaling) = &self.scaling {
-            return scaling.scales[side as usize].residues(matrix, &window, transpose, p);
-        }
-        match self
-            .arithmetic
-            .centring_modulus(form.dtype)
-            .filter(|&q| q != u128::from(p.get()))
-            .map(Divisor::new)
-        {
-            Some(q) => {
-                with_entries!(matrix, |entries| window.map(transpose, entries, stride, |x| q.lift(x, p)))
+        let mut out = vec![0; window.len()];
+        match &self.scaling {
+            Some(scaling) => {
+                let lines = self.arithmetic.outer_lines(side, matrix);
+                scaling.operands[side as usize].scales.write(lines, &window, transpose, p, &mut out);
             }
-            None => with_entries!(matrix, |entries| window.map(transpose, entries, stride, reducer(p))),
+            None => self.arithmetic.write_integers(side, matrix, &window, transpose, p, &mut out),
         }
+        out
     }
 
     /// What the user should know about the result's accuracy.
@@ -144,9 +166,11 @@ impl Operands {
     /// Starts a result from residues modulo these distinct primes, which are the native prime alone or
     /// enough for [`Arithmetic::product_bits`].
     pub(crate) fn assembler(&self, primes: &[Modulus]) -> Assembler {
-        assert!(self.native.is_none_or(|native| primes == [native]), "a native job has one prime");
-        let shifts =
-            self.scaling.as_ref().map(|scaling| scaling.scales.each_ref().map(|side| side.outer.clone()));
-        Assembler::new(self.arithmetic.clone(), primes, self.native.is_some(), shifts.unwrap_or_default())
+        self.arithmetic.assert_suits(primes, self.native.is_some());
+        let scales = self.scaling.as_ref().map(|scaling| {
+            let [rows, cols] = scaling.operands.each_ref().map(|operand| operand.scales.outer.clone());
+            ProductScales { rows: vec![rows], cols }
+        });
+        Assembler::new(self.arithmetic.clone(), primes, self.native.is_some(), scales)
     }
 }

@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::entry::{Entry, Parts};
-use crate::math::field::{Field, Modulus, all_below};
+use crate::math::field::{Field, Modulus, all_below, vectorise};
 
 /// Barrett division by a number from 2 to 2^64.
 #[derive(Clone, Copy)]
@@ -37,6 +37,11 @@ impl Divisor {
         let nearest = select_unpredictable(wraps, self.q.wrapping_sub(remainder), remainder);
         with_sign(negative != wraps, p.reduce(nearest), p)
     }
+
+    /// Fills `out` with [`Self::lift`] of the first entries.
+    pub(super) fn lift_all(self, entries: &[impl Entry], p: Modulus, out: &mut [u32]) {
+        out.iter_mut().zip(entries).for_each(|(residue, &x)| *residue = self.lift(x, p));
+    }
 }
 
 /// The residue of a number in −p..p.
@@ -53,34 +58,54 @@ pub(super) fn with_sign(negative: bool, residue: u32, p: Modulus) -> u32 {
 }
 
 /// Maps integers to their residues modulo p, in 32-bit steps that vectorise.
-pub(super) fn reducer<T: Entry>(p: Modulus) -> impl Fn(T) -> u32 {
-    let (low, high) = (multiplier(1, p), multiplier(p.reduce(1 << 32), p));
-    #[inline(always)]
-    move |x| {
-        let Parts { negative, magnitude, .. } = x.parts();
-        let mut residue = low(magnitude as u32);
-        if size_of::<T>() > 4 {
-            residue = p.add(residue, high((magnitude >> 32) as u32));
-        }
-        with_sign(negative, residue, p)
-    }
+#[derive(Clone, Copy)]
+pub(super) struct Reducer {
+    p: Modulus,
+    /// What a unit is worth in the low and in the high word of a magnitude, each with its ratio to p.
+    words: [(u32, u32); 2],
 }
 
-/// Multiplies any word by a fixed residue, by Shoup's method. The quotient is short by at most one.
-fn multiplier(factor: u32, p: Modulus) -> impl Fn(u32) -> u32 {
-    let ratio = ((u64::from(factor) << 32) / u64::from(p.get())) as u32;
+impl Reducer {
+    pub(super) fn new(p: Modulus) -> Self {
+        let with_ratio = |factor: u32| (factor, ((u64::from(factor) << 32) / u64::from(p.get())) as u32);
+        Self { p, words: [1, p.reduce(1 << 32)].map(with_ratio) }
+    }
+
+    /// Fills `out` with the residues of the first entries.
+    pub(super) fn reduce_all(self, entries: &[impl Entry], out: &mut [u32]) {
+        vectorise(
+            #[inline(always)]
+            move || {
+                for (residue, &x) in out.iter_mut().zip(entries) {
+                    *residue = self.reduce(x);
+                }
+            },
+        );
+    }
+
     #[inline(always)]
-    move |x| {
+    fn reduce<T: Entry>(self, x: T) -> u32 {
+        let Parts { negative, magnitude, .. } = x.parts();
+        let mut residue = self.multiply(magnitude as u32, self.words[0]);
+        if size_of::<T>() > 4 {
+            residue = self.p.add(residue, self.multiply((magnitude >> 32) as u32, self.words[1]));
+        }
+        with_sign(negative, residue, self.p)
+    }
+
+    /// Multiplies any word by a fixed residue, by Shoup's method. The quotient is short by at most one.
+    #[inline(always)]
+    fn multiply(self, x: u32, (factor, ratio): (u32, u32)) -> u32 {
         let quotient = ((u64::from(x) * u64::from(ratio)) >> 32) as u32;
-        let remainder = x.wrapping_mul(factor).wrapping_sub(quotient.wrapping_mul(p.get()));
-        remainder.min(remainder.wrapping_sub(p.get()))
+        let remainder = x.wrapping_mul(factor).wrapping_sub(quotient.wrapping_mul(self.p.get()));
+        remainder.min(remainder.wrapping_sub(self.p.get()))
     }
 }
 
 /// Reduces words where they lie. Those that are residues already are read once and not written.
 pub(super) fn reduce_in_place(words: &mut [u32], p: Modulus) {
-    let reduce = reducer(p);
+    let reducer = Reducer::new(p);
     for chunk in words.chunks_mut(4096).filter(|chunk| !all_below(p, chunk)) {
-        chunk.iter_mut().for_each(|word| *word = reduce(*word));
+        chunk.iter_mut().for_each(|word| *word = reducer.reduce(*word));
     }
 }

@@ -1,217 +1,153 @@
-//! The powers of two that turn floats into integers. They follow the data, and stay on the coordinator.
-//!
-//! An *outer* line is a row of A or a column of B, and an *inner* line a column of A or a row of B. Each
-//! outer line is scaled so that its largest entry has `bits` bits.
+//! How large a line of floats is, and the factor that turns it into integers. A *line* is a row of A or a
+//! column of B. Scales follow the data, and stay on the coordinator.
 
-use std::sync::Arc;
+use std::fmt;
 
-use super::{
-    Operand, Summary,
-    arithmetic::{Arithmetic, FLOAT_BITS},
-    entry::{Entry, precision, with_entries},
-    error::Place,
-    extent::{DROPPED, Extent, Lines, Size},
-    float::{Quantiser, power_of_two, scaled_magnitude},
-    window::Window,
-};
-use crate::math::{
-    field::{Modulus, Shape},
-    matrix::{Dtype, Matrix},
-};
+use bytemuck::{Pod, Zeroable};
 
-/// One operand's outer lines, under some rescaling of its inner ones.
-struct Survey<'a> {
-    outer: Lines<'a>,
-    inner_shifts: Vec<i16>,
-    extents: Vec<Extent>,
-}
+use super::{Precision, entry::precision, extent::Size, float::power_of_two};
+use crate::math::{field::vectorise, matrix::Dtype};
 
-impl<'a> Survey<'a> {
-    fn new(outer: Lines<'a>, inner_shifts: Vec<i16>) -> Self {
-        Self { outer, extents: outer.extents(&inner_shifts), inner_shifts }
-    }
+/// The size of a line, as its [`Rule`] measures it. The line's factor and error bound follow from it.
+///
+/// This is a stored format. The high 16 bits are 4096 + ⌊log₂ size⌋, and the low 16 are the first bits of
+/// the size's fraction. A line of zeros has 0.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Pod, Zeroable)]
+#[repr(transparent)]
+pub(crate) struct Scale(u32);
 
-    fn unscaled(outer: Lines<'a>) -> Self {
-        Self::new(outer, vec![0; outer.crossing().len()])
-    }
+impl Scale {
+    const ZERO: Self = Self(0);
+    const BIAS: i32 = 4096;
+    const FRACTION_BITS: u32 = 16;
+    const ONE: i32 = 1 << Self::FRACTION_BITS;
 
-    /// The least and the most, as logarithms, that a line's largest entry is larger here than `before`.
-    fn growth(&self, before: &Self) -> (f64, f64) {
-        let growths = self.extents.iter().zip(&before.extents).filter_map(|(after, before)| {
-            let (after, before) = (after.largest, before.largest);
-            let from = before.exponent()?;
-            let fraction = after.mantissa().log2() - before.mantissa().log2();
-            Some(after.exponent().map_or(f64::NEG_INFINITY, |to| f64::from(to - from) + fraction))
-        });
-        growths.fold((f64::INFINITY, f64::NEG_INFINITY), |(least, most), x| (least.min(x), most.max(x)))
-    }
-
-    fn largest(&self) -> Size {
-        self.extents.iter().fold(Size::ZERO, |largest, extent| largest.max(extent.largest))
-    }
-
-    /// The scales that keep `bits` bits, with a warning if they take an entry that matters to zero.
-    fn into_scales(self, operand: Operand, bits: u32, warnings: &mut Vec<String>) -> Scales {
-        let shift = |extent: &Extent| extent.largest.exponent().map_or(0, |top| bits as i16 - 1 - top);
-        let outer: Arc<[i16]> = self.extents.iter().map(shift).collect();
-        if let Some(index) = self.first_lost(&outer) {
-            let place = Place::new(Some(operand), index, self.outer.matrix.cols());
-            let line = if self.outer.are_rows { "row" } else { "column" };
-            let advice = if bits < FLOAT_BITS { "raise `bits`" } else { "multiply the small entries apart" };
-            warnings.push(format!(
-                "{place} is so small beside the largest of its {line} that at {bits} bits it rounds to zero, \
-                 and others may too: if it matters, {advice}"
-            ));
-        }
-        let moderate =
-            outer.iter().chain(&self.inner_shifts).all(|&shift| shift.abs() <= 500 || shift == DROPPED);
-        let fits_f64 = precision(self.outer.matrix.dtype()) <= f64::MANTISSA_DIGITS
-            || Summary::of(self.outer.matrix).bits <= f64::MANTISSA_DIGITS;
-        let (inner, outer_are_rows) = (self.inner_shifts.into(), self.outer.are_rows);
-        Scales { outer, inner, outer_are_rows, bits, exact_in_f64: moderate && fits_f64 }
-    }
-
-    /// The index of the first entry, line by line, that is not zero and rounds to zero.
-    fn first_lost(&self, outer_shifts: &[i16]) -> Option<usize> {
-        let Lines { matrix, are_rows } = self.outer;
-        let lines = self.extents.iter().zip(outer_shifts).enumerate();
-        let mut suspects =
-            lines.filter(|(_, (extent, shift))| extent.smallest.shifted(**shift + 1) <= Size::ONE);
-        suspects.find_map(|(line, (_, outer))| {
-            self.inner_shifts.iter().enumerate().find_map(|(k, &inner)| {
-                let index = if are_rows { line * matrix.cols() + k } else { k * matrix.cols() + line };
-                let x = with_entries!(matrix, |entries| entries[index].parts());
-                let lost =
-                    inner != DROPPED && x.magnitude != 0 && scaled_magnitude(x, (outer + inner).into()) == 0;
-                lost.then_some(index)
-            })
+    pub(super) fn of(size: Size) -> Self {
+        size.exponent().map_or(Self::ZERO, |exponent| {
+            let fraction = ((size.mantissa() - 1.0) * f64::from(Self::ONE)) as u32;
+            Self(((i32::from(exponent) + Self::BIAS) as u32) << Self::FRACTION_BITS | fraction)
         })
     }
-}
 
-/// Rescales to A·D and D⁻¹·B, so that inner lines which meet are alike in size, if that tightens some
-/// entry's bound and loosens none.
-fn balance(plain: [Survey<'_>; 2]) -> [Survey<'_>; 2] {
-    let [a, b] = plain.each_ref().map(|survey| survey.outer.crossing().exponents());
-    let shifts = a.into_iter().zip(b).map(|exponents| match exponents {
-        (Some(a), Some(b)) => ((b - a) >> 1, -((b - a) >> 1)),
-        _ => (DROPPED, DROPPED),
-    });
-    let (a, b) = shifts.unzip();
-    let balanced = [Survey::new(plain[0].outer, a), Survey::new(plain[1].outer, b)];
-    let [a, b] = [0, 1].map(|side| balanced[side].growth(&plain[side]));
-    if a.0 + b.0 < 0.0 && a.1 + b.1 <= 0.0 { balanced } else { plain }
-}
-
-/// The largest of the entries' error bounds, which is infinite if an `f64` cannot hold it.
-///
-/// In units of inner · max|A| · max|B|, quantising costs at most 2.5 · 2^−bits and rounding the result
-/// 2^−digits, so 2^(2 − bits) covers both while bits ≤ digits. A subnormal result adds its own spacing.
-fn error_bound([a, b]: [Size; 2], inner: usize, bits: u32, result: Dtype) -> f64 {
-    let (Some(exponent_a), Some(exponent_b)) = (a.exponent(), b.exponent()) else { return 0.0 };
-    let excess = bits as i32 - precision(result) as i32;
-    let units = if excess > 0 { 4.0 + power_of_two(excess) } else { 4.0 };
-    let exponent = (i32::from(exponent_a + exponent_b) - bits as i32).clamp(-2000, 2000);
-    let spacing = if result == Dtype::F32 { f32::from_bits(1).into() } else { f64::from_bits(1) };
-    let mantissa = inner as f64 * units * a.mantissa() * b.mantissa();
-    mantissa * power_of_two(exponent / 2) * power_of_two(exponent - exponent / 2) + spacing
-}
-
-/// The most that a [`Scaling`] holds while it is found.
-pub(super) fn memory_bytes(shape: Shape) -> usize {
-    let for_each_outer = 2 * size_of::<Extent>() + 2 * size_of::<i16>();
-    let for_each_inner = size_of::<Extent>() + 6 * size_of::<i16>();
-    (shape.rows + shape.cols)
-        .saturating_mul(for_each_outer)
-        .saturating_add(shape.inner.saturating_mul(for_each_inner))
-}
-
-/// How a float job's operands become integers, and what that costs in accuracy.
-pub(super) struct Scaling {
-    pub scales: [Scales; 2],
-    pub error_bound: f64,
-    pub warnings: Vec<String>,
-}
-
-impl Scaling {
-    pub(super) fn new(arithmetic: &Arithmetic, [a, b]: [&Matrix; 2]) -> Self {
-        let Arithmetic { bits, forms, .. } = *arithmetic;
-        let outer_a = Lines { matrix: a, are_rows: !forms[0].transposed };
-        let outer_b = Lines { matrix: b, are_rows: forms[1].transposed };
-        let mut warnings = Vec::new();
-        // In XᵀX and XXᵀ both sides have the same lines, and so are balanced already.
-        let (largest, scales) = if std::ptr::eq(a, b) && outer_a.are_rows == outer_b.are_rows {
-            let survey = Survey::unscaled(outer_a);
-            let (largest, scales) = (survey.largest(), survey.into_scales(Operand::A, bits, &mut warnings));
-            ([largest; 2], [scales.clone(), scales])
-        } else {
-            let [a, b] = balance([outer_a, outer_b].map(Survey::unscaled));
-            let largest = [a.largest(), b.largest()];
-            (
-                largest,
-                [(a, Operand::A), (b, Operand::B)].map(|(s, side)| s.into_scales(side, bits, &mut warnings)),
-            )
-        };
-        let bound = error_bound(largest, arithmetic.shape().inner, bits, arithmetic.result_dtype());
-        if bound.is_infinite() {
-            warnings.push(
-                "the error bound overflows float64, so `error_bound` understates it: scale an input down"
-                    .into(),
-            );
-        }
-        Self { scales, error_bound: bound.min(f64::MAX), warnings }
-    }
-}
-
-/// An entry is multiplied by 2 to the sum of its outer and its inner line's shifts, and then rounded.
-#[derive(Clone)]
-pub(super) struct Scales {
-    pub outer: Arc<[i16]>,
-    inner: Arc<[i16]>,
-    outer_are_rows: bool,
-    bits: u32,
-    /// Whether an `f64` holds each entry, and the product of any two lines' factors.
-    exact_in_f64: bool,
-}
-
-impl Scales {
-    /// A window of the scaled matrix modulo p, or its transpose.
-    pub(super) fn residues(&self, matrix: &Matrix, window: &Window, transpose: bool, p: Modulus) -> Vec<u32> {
-        with_entries!(matrix, |entries| self.quantise(entries, window, transpose, Quantiser::new(p)))
-    }
-
-    fn quantise<T: Entry>(
-        &self,
-        entries: &[T],
-        window: &Window,
-        transpose: bool,
-        quantiser: Quantiser,
-    ) -> Vec<u32> {
-        let (by_row, by_col) =
-            if self.outer_are_rows { (&self.outer, &self.inner) } else { (&self.inner, &self.outer) };
-        let (by_row, by_col): (&[i16], &[i16]) = (by_row, by_col);
-        if !(self.exact_in_f64 && quantiser.is_fast_for(self.bits)) {
-            return window.gather(transpose, |row, cols, out| {
-                let given = entries[row * by_col.len()..][cols.clone()].iter().zip(&by_col[cols]);
-                for (residue, (&x, &shift)) in out.iter_mut().zip(given) {
-                    *residue = quantiser.general(x, (by_row[row] + shift).into());
-                }
-            });
-        }
-        let factors: Vec<_> =
-            by_col[window.cols.clone()].iter().map(|&shift| power_of_two(shift.into())).collect();
-        window.gather(
-            transpose,
+    /// The scale of the line with the widest error bound.
+    pub(crate) fn largest(scales: &[Self]) -> Option<Self> {
+        let largest = vectorise(
             #[inline(always)]
-            |row, cols, out| {
-                let row_factor = power_of_two(by_row[row].into());
-                let factors = &factors[cols.start - window.cols.start..];
-                for (residue, (x, factor)) in
-                    out.iter_mut().zip(entries[row * by_col.len()..][cols].iter().zip(factors))
-                {
-                    *residue = quantiser.fast(x.nearest() * (row_factor * factor));
-                }
-            },
-        )
+            || scales.iter().fold(0, |largest, scale| scale.0.max(largest)),
+        );
+        (!scales.is_empty()).then_some(Self(largest))
     }
+
+    #[inline]
+    pub(super) fn exponent(self) -> i32 {
+        (self.0 >> Self::FRACTION_BITS) as i32 - Self::BIAS
+    }
+
+    /// Rounded up: above 1, and at most 2.
+    #[inline]
+    pub(super) fn mantissa(self) -> f64 {
+        f64::from((self.0 as i32 & (Self::ONE - 1)) + Self::ONE + 1) / f64::from(Self::ONE)
+    }
+
+    /// Just above the line's size.
+    pub(super) fn size(self) -> Size {
+        if self == Self::ZERO {
+            Size::ZERO
+        } else {
+            Size::of(self.mantissa()).shifted(self.exponent() as i16)
+        }
+    }
+}
+
+/// Never shows the size.
+impl fmt::Debug for Scale {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Scale")
+    }
+}
+
+/// What each line is scaled to, before its entries are rounded to integers.
+#[derive(Clone, Copy)]
+pub(super) struct Rule {
+    pub keeps: Keeps,
+    /// The size that a scaled line may reach.
+    target: f64,
+    /// The largest scale that is below `target`.
+    ceiling: Scale,
+}
+
+/// How a line is measured, and how much of it is kept.
+#[derive(Clone, Copy)]
+pub(super) enum Keeps {
+    /// This many bits, from its largest entry down.
+    Bits(u32),
+    /// This precision, relative to its Euclidean length.
+    Length(Precision),
+}
+
+impl Rule {
+    /// For lines of `inner` entries.
+    pub(super) fn new(keeps: Keeps, inner: usize) -> Self {
+        let target = match keeps {
+            Keeps::Bits(bits) => power_of_two(bits as i32),
+            Keeps::Length(precision) => precision.length(inner),
+        };
+        Self { keeps, target, ceiling: Scale(Scale::of(Size::of(target)).0 - 1) }
+    }
+
+    /// The length, if lines are scaled to it by any factor. Otherwise the factor is 2 to [`Self::shift`].
+    pub(super) fn exact_length(self) -> Option<f64> {
+        matches!(self.keeps, Keeps::Length(Precision::Half | Precision::Single)).then_some(self.target)
+    }
+
+    /// No scaled entry is above 2 to this power.
+    pub(super) fn bits(self) -> u32 {
+        (self.ceiling.exponent() + 1) as u32
+    }
+
+    /// The largest power of two that leaves a line of this scale below the target.
+    #[inline]
+    pub(super) fn shift(self, scale: Scale) -> i32 {
+        let room = self.ceiling.0.wrapping_sub(scale.0) as i32;
+        if scale == Scale::ZERO { 0 } else { room >> Scale::FRACTION_BITS }
+    }
+
+    /// A line's factor, in two parts to be applied in turn, since an `f64` may not hold their product.
+    #[inline]
+    pub(super) fn factors(self, scale: Scale) -> [f64; 2] {
+        let (shift, rest) = match self.exact_length() {
+            Some(length) if scale != Scale::ZERO => (-scale.exponent(), length / scale.mantissa()),
+            _ => (self.shift(scale), 1.0),
+        };
+        [power_of_two(shift / 2), power_of_two(shift - shift / 2) * rest]
+    }
+
+    /// The most that a product of lines of these sizes errs by, its own rounding included. It is infinite if
+    /// an `f64` cannot hold it.
+    ///
+    /// With `bits`, in units of inner · max|A| · max|B|, quantising costs at most 2.5 · 2^−bits and rounding
+    /// the result 2^−digits, so 2^(2 − bits) covers both while bits ≤ digits. A subnormal result adds its
+    /// own spacing.
+    pub(super) fn error_bound(self, [a, b]: [Size; 2], inner: usize, result: Dtype) -> f64 {
+        let (Some(exponent_a), Some(exponent_b)) = (a.exponent(), b.exponent()) else { return 0.0 };
+        let digits = precision(result) as i32;
+        let rounding = power_of_two(-digits);
+        let relative = match self.keeps {
+            Keeps::Bits(bits) if bits as i32 <= digits => inner as f64 * power_of_two(2 - bits as i32),
+            Keeps::Bits(bits) => inner as f64 * (power_of_two(2 - bits as i32) + rounding),
+            Keeps::Length(precision) => {
+                let quantising = precision.epsilon() * (inner as f64).sqrt();
+                quantising + (1.0 + quantising) * rounding
+            }
+        };
+        let exponent = (i32::from(exponent_a) + i32::from(exponent_b)).clamp(-2000, 2000);
+        let spacing = if result == Dtype::F32 { f32::from_bits(1).into() } else { f64::from_bits(1) };
+        times_power_of_two(relative * a.mantissa() * b.mantissa(), exponent) + spacing
+    }
+}
+
+/// x · 2^exponent, for an exponent within ±2000.
+#[inline]
+pub(super) fn times_power_of_two(x: f64, exponent: i32) -> f64 {
+    x * power_of_two(exponent >> 1) * power_of_two(exponent - (exponent >> 1))
 }

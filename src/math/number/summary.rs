@@ -4,7 +4,7 @@ use std::slice;
 
 use super::{
     NumberError, Operand,
-    entry::{Entry, with_entries},
+    entry::{Entry, with_entries, with_integers},
     error::Place,
 };
 use crate::math::matrix::{Dtype, Matrix};
@@ -42,7 +42,7 @@ pub(super) fn check_integers(
     if bits as usize >= 8 * matrix.dtype().size() {
         return Ok(());
     }
-    with_entries!(matrix, |entries| first_wider(entries, bits)).map_or(Ok(()), |index| {
+    with_integers!(matrix, |entries| first_wider(entries, bits)).map_or(Ok(()), |index| {
         Err(NumberError::OutsideBits { place: Place::new(operand, index, matrix.cols()), bits })
     })
 }

@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use crate::math::field::vectorise;
-
 /// The side of the blocks that are transposed at a time: 16 KiB of residues stay in the first-level cache.
 const BLOCK: usize = 64;
+
+/// `convert(row, cols, out)` gives the residues of part of a row.
+type Convert<'a> = dyn FnMut(usize, Range<usize>, &mut [u32]) + 'a;
 
 /// A rectangle of a matrix.
 #[derive(Clone)]
@@ -23,24 +24,10 @@ impl Window {
         if transposed { Self { rows: self.cols, cols: self.rows } } else { self }
     }
 
-    /// The residues of this window, or of its transpose, row-major. `convert(row, cols, out)` gives those
-    /// of part of a row, and must be inlined to be vectorised.
-    pub(super) fn gather(
-        &self,
-        transpose: bool,
-        convert: impl Fn(usize, Range<usize>, &mut [u32]),
-    ) -> Vec<u32> {
-        let mut out = vec![0; self.len()];
-        vectorise(
-            #[inline(always)]
-            || self.fill(&mut out, transpose, convert),
-        );
-        out
-    }
-
-    #[inline(always)]
-    fn fill(&self, out: &mut [u32], transpose: bool, convert: impl Fn(usize, Range<usize>, &mut [u32])) {
-        if !transpose {
+    /// Fills `out` with the residues of this window, or of its transpose, row-major.
+    pub(super) fn fill(&self, transpose: bool, out: &mut [u32], convert: &mut Convert<'_>) {
+        // A single row or column is laid out as its transpose is.
+        if !transpose || self.rows.len() == 1 || self.cols.len() == 1 {
             for (row, out) in self.rows.clone().zip(out.chunks_exact_mut(self.cols.len().max(1))) {
                 convert(row, self.cols.clone(), out);
             }
@@ -60,23 +47,20 @@ impl Window {
         }
     }
 
-    /// [`Self::gather`] for a conversion that does not depend on an entry's place.
-    pub(super) fn map<T: Copy>(
+    /// [`Self::fill`] for a conversion that does not depend on an entry's place. `convert(index, out)` gives
+    /// the residues from an index in a matrix with `stride` columns.
+    pub(super) fn map(
         &self,
         transpose: bool,
-        entries: &[T],
         stride: usize,
-        f: impl Fn(T) -> u32,
-    ) -> Vec<u32> {
-        self.gather(
-            transpose,
-            #[inline(always)]
-            |row, cols, out| {
-                for (residue, &x) in out.iter_mut().zip(&entries[row * stride..][cols]) {
-                    *residue = f(x);
-                }
-            },
-        )
+        out: &mut [u32],
+        convert: &dyn Fn(usize, &mut [u32]),
+    ) {
+        if !transpose && self.cols.len() == stride {
+            convert(self.rows.start * stride, out);
+        } else {
+            self.fill(transpose, out, &mut |row, cols, out| convert(row * stride + cols.start, out));
+        }
     }
 }
 

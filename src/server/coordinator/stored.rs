@@ -44,7 +44,7 @@ pub(crate) struct Settings {
 impl Settings {
     pub(super) fn spec(&self) -> Spec {
         let Self { bits, modulus, field_polynomial, transpose_a, transpose_b, .. } = self.clone();
-        Spec { bits, modulus, field_polynomial, transpose_a, transpose_b }
+        Spec { bits, modulus, field_polynomial, transpose_a, transpose_b, ..Spec::default() }
     }
 
     pub(super) fn request(&self, max_workers: usize) -> code::Request {
@@ -62,8 +62,7 @@ impl Settings {
 impl StoredJob {
     pub(super) fn arithmetic(&self) -> Result<Arithmetic, NumberError> {
         // A 1-D array is stored as a row, and is a column as B.
-        let spec =
-            Spec { transpose_b: self.settings.transpose_b != self.b.facts.vector, ..self.settings.spec() };
+        let spec = Spec { b_is_vector: self.b.facts.vector, ..self.settings.spec() };
         Arithmetic::new(&spec, &self.a.facts.summary(), &self.b.facts.summary())
     }
 

@@ -7,7 +7,7 @@ use crate::math::{
     code::{Partition, design::Design, family},
     field::{
         Modulus,
-        primes::{prime, primes_with_root},
+        primes::{LEAST_LIFTING_PRIME, prime, primes_with_root},
     },
 };
 
@@ -48,7 +48,8 @@ pub(super) fn code(request: &Request, partition: Partition) -> Result<Choice, Pl
 /// The largest primes that suit the design, until their product passes 2^bits.
 fn primes(design: &Arc<Design>, bits: u32) -> Result<Vec<Modulus>, PlanError> {
     let (mut primes, mut reached) = (Vec::new(), 0.0);
-    for p in primes_with_root(design.root_order()).take(bits as usize / 29 + SPARE_PRIMES) {
+    let large = primes_with_root(design.root_order()).take_while(|p| p.get() >= LEAST_LIFTING_PRIME);
+    for p in large.take(bits as usize / 29 + SPARE_PRIMES) {
         if !design.needs_trial() || design.code(p).is_some() {
             primes.push(p);
             // The margin is far above the rounding of the logarithms.

@@ -132,25 +132,6 @@ fn the_native_path_copies_nothing() {
     assert_eq!(assembler.finish().unwrap().entries().bytes().as_ptr(), product_at.cast());
 }
 
-fn planned(spec: &Spec, dtype: Dtype, inner: usize, bits: u32) -> (Arithmetic, Summary) {
-    let summary = Summary { rows: inner, cols: 3, dtype, bits };
-    (Arithmetic::new(&Spec { transpose_a: true, ..spec.clone() }, &summary, &summary).unwrap(), summary)
-}
-
-#[test]
-fn what_workers_see_does_not_follow_the_data() {
-    for spec in [Spec::default(), keeping(40), modulo(1 << 64), modulo(PRIME.into()), aes_field()] {
-        let public = |dtype, bits| {
-            let arithmetic = planned(&spec, dtype, 1000, bits).0;
-            (arithmetic.shape(), arithmetic.product_bits(), arithmetic.native_prime())
-        };
-        // The entries of a text file decide between these three types.
-        for dtype in [Dtype::I64, Dtype::U64, Dtype::Wide] {
-            assert_eq!(public(dtype, 40), public(Dtype::I64, 1));
-        }
-    }
-}
-
 #[test]
 fn fewer_bits_are_suggested_only_where_they_save_primes() {
     let hint = |spec: Spec, dtype, bits| {

@@ -1,8 +1,13 @@
 //! Whole jobs through [`Operands`] and [`Assembler`], with a schoolbook product in place of the workers.
 
 mod cases;
+mod hosted;
+mod precision;
 mod properties;
+mod random;
 mod refusals;
+mod top;
+mod views;
 
 use std::ops::Range;
 
@@ -13,7 +18,10 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::SliceRandom};
 
 use super::{entry::with_entries, *};
 use crate::math::{
-    field::{Mat, Modulus},
+    field::{
+        Mat, Modulus,
+        primes::{LEAST_LIFTING_PRIME, prime},
+    },
     matrix::{Dtype, Entries, Matrix, Wide},
 };
 
@@ -34,7 +42,8 @@ fn multiply_with(
 ) -> Result<Product, NumberError> {
     let arithmetic = Arithmetic::new(spec, &Summary::of(a), &Summary::of(b.unwrap_or(a)))?;
     let native = arithmetic.native_prime().filter(|_| rng.random()).and_then(Modulus::new);
-    let primes = native.map_or_else(|| random_primes(rng, arithmetic.product_bits()), |p| vec![p]);
+    let primes =
+        native.map_or_else(|| random_primes(rng, arithmetic.product_bits(), spec.precision), |p| vec![p]);
     let operands: Operands = arithmetic.prepare(a.clone(), b.cloned(), native.is_some())?;
     let mut assembler: Assembler = operands.assembler(&primes);
 
@@ -75,8 +84,13 @@ fn add_product(sum: &mut [u32], left: &Mat, right: &Mat, p: u32) {
     }
 }
 
-/// Distinct primes, mostly large, whose product is at least 2^bits and is sometimes barely that.
-fn random_primes(rng: &mut StdRng, bits: u32) -> Vec<Modulus> {
+/// Distinct primes, mostly large, whose product is at least 2^bits and is sometimes barely that. For a
+/// precision they are the least that the planner could take, or the largest.
+fn random_primes(rng: &mut StdRng, bits: u32, precision: Option<Precision>) -> Vec<Modulus> {
+    if precision.is_some() {
+        let start = if rng.random() { LEAST_LIFTING_PRIME } else { PRIME - 200 };
+        return (start..).filter_map(prime).take(bits.div_ceil(30) as usize).collect();
+    }
     let (mut primes, mut product) = (Vec::new(), BigInt::from(1));
     let wanted = BigInt::from(1) << (bits + if rng.random_ratio(1, 10) { 70 } else { 0 });
     while product < wanted {
@@ -132,8 +146,17 @@ fn keeping(bits: u32) -> Spec {
     Spec { bits: Some(bits), ..Spec::default() }
 }
 
+fn at(precision: Precision) -> Spec {
+    Spec { precision: Some(precision), ..Spec::default() }
+}
+
 fn aes_field() -> Spec {
     Spec { field_polynomial: Some(vec![1, 1, 0, 1, 1, 0, 0, 0, 1]), ..modulo(2) }
+}
+
+fn planned(spec: &Spec, dtype: Dtype, inner: usize, bits: u32) -> (Arithmetic, Summary) {
+    let summary = Summary { rows: inner, cols: 3, dtype, bits };
+    (Arithmetic::new(&Spec { transpose_a: true, ..spec.clone() }, &summary, &summary).unwrap(), summary)
 }
 
 /// Every finite `f64` is a multiple of 2^−POINT.

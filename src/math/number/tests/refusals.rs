@@ -85,3 +85,38 @@ fn a_result_that_overflows_is_refused_by_place() {
         assert_refused(&Spec::default(), &a, &b, &words);
     }
 }
+
+#[test]
+fn a_vector_is_a_column_as_b_and_every_hint_about_it_is_true() {
+    let fits = |transpose_a, transpose_b, a: &Matrix, b: &Matrix| {
+        multiply(&Spec { transpose_a, transpose_b, b_is_vector: true, ..Spec::default() }, a, b)
+            .map(|product| product.matrix)
+    };
+    assert!(fits(false, false, &ones(2, 3), &ones(1, 3)) == Ok(integers(Dtype::I64, 1, &[3, 3])));
+    assert!(fits(true, true, &ones(1, 2), &ones(1, 3)) == Ok(ones(2, 3)));
+    for (transpose_a, transpose_b, a, hint) in [
+        (true, false, ones(1, 3), ": not transposing A or transposing B would fit"),
+        (false, true, ones(2, 3), ": not transposing B would fit"),
+        (false, false, ones(1, 2), ": transposing A and transposing B would fit"),
+    ] {
+        let message = fits(transpose_a, transpose_b, &a, &ones(1, 3)).unwrap_err().to_string();
+        assert!(message.ends_with(hint), "{message}");
+    }
+}
+
+#[test]
+fn precision_is_for_floats_alone() {
+    let (one, half) = (ones(1, 1), doubles(1, &[0.5]));
+    let precision = Some(Precision::Half);
+    assert_refused(&Spec { precision, ..keeping(8) }, &half, &half, "`precision` and `bits`");
+    assert_refused(&Spec { precision, ..modulo(7) }, &one, &one, "`precision` and `modulus`");
+    assert_refused(&at(Precision::Half), &one, &one, "`precision` is for floats");
+    let refusal = |precision, inner| {
+        let row = Summary { rows: 1, cols: inner, dtype: Dtype::F32, bits: 24 };
+        Arithmetic::new(&Spec { transpose_b: true, ..at(precision) }, &row, &row)
+            .err()
+            .map(|error| error.to_string())
+    };
+    assert_eq!([refusal(Precision::Half, 1 << 26), refusal(Precision::Single, 1 << 28)], [None, None]);
+    assert!(refusal(Precision::Half, (1 << 26) + 1).unwrap().contains("half serves up to 2^26 columns"));
+}
