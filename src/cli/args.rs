@@ -9,7 +9,6 @@ use crate::{
     format::Format,
     math::code::Scheme,
     protocol::{
-        api::TableOptions,
         report::{Grid, SchemeName},
         tls::Identity,
     },
@@ -29,25 +28,6 @@ pub(super) struct CodeArgs {
     /// Cut A into K × M blocks and B into M × L [default: the fastest that the pool can serve]
     #[arg(long, value_name = "K,M,L", value_parser = grid)]
     pub partition: Option<Grid>,
-}
-
-#[derive(clap::Args)]
-pub(super) struct TableArgs {
-    /// Whether a table's first row names its columns. It is detected unless given.
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    header: Option<bool>,
-    /// The columns to read: numbers from 1, ranges such as `2-5` or `3-`, or names, between commas.
-    #[arg(long, value_name = "LIST")]
-    columns: Option<String>,
-    /// The decimal mark, `point` or `comma`, where a table leaves it in doubt.
-    #[arg(long, value_name = "MARK")]
-    decimal: Option<String>,
-}
-
-impl TableArgs {
-    pub(super) fn options(&self) -> TableOptions {
-        TableOptions { header: self.header, columns: self.columns.clone(), decimal: self.decimal.clone() }
-    }
 }
 
 /// One of these values, by its name.

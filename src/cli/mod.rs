@@ -13,6 +13,7 @@ mod multiply;
 mod output;
 mod plan;
 mod progress;
+mod reading;
 mod remote;
 mod serve;
 mod signals;
@@ -62,7 +63,9 @@ enum Command {
 /// Runs the `sdmm` command with this process's arguments. It is the binary's, and no part of the library.
 #[doc(hidden)]
 pub fn run_command() -> ExitCode {
-    let command = Cli::parse().command;
+    // As they stand first, since in `--header true b.csv` the word is a file's name.
+    let attached = |_| Cli::parse_from(reading::with_values_attached(std::env::args_os()));
+    let command = Cli::try_parse().unwrap_or_else(attached).command;
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     if let Command::Worker(args) = &command {
         // Receiving is a small part of a worker's work.

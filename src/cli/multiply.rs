@@ -13,21 +13,23 @@ use tokio::io::AsyncRead;
 use tokio_util::io::ReaderStream;
 
 use super::{
-    args::{self, CodeArgs, TableArgs},
+    args::{self, CodeArgs},
     destination::{Destination, OutputArgs},
     exit::{Stop, is_closed_pipe, usage},
     jobs, local,
     output::{note, printable},
     plan,
     progress::Bars,
+    reading::{self, ReadingArgs},
     remote::ServerArgs,
     signals,
 };
 use crate::{
-    math::number::{Arithmetic, Spec},
+    math::number::{Arithmetic, Operand, Spec},
     protocol::{
         api::{Job, JobRequest, TableOptions, Upload},
         client::{Client, ClientError},
+        problem::Problem,
         report::Outcome,
         secret,
     },
@@ -35,12 +37,14 @@ use crate::{
 
 const EXAMPLES: &str = "Examples:
   sdmm multiply a.csv b.csv
+  sdmm multiply model.safetensors x.npy --tensor lm_head.weight
   sdmm multiply x.npy x.npy --transpose-a -t 2 -s 1 -o gram.npy --server https://sdmm.example";
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
-    /// CSV or other delimited text, .npy, Matrix Market or JSON, gzipped or not; - for standard input
+    /// CSV or other delimited text, .npy, .npz, safetensors, Matrix Market, Octave text or JSON, gzipped
+    /// or not; - for standard input
     a: PathBuf,
     /// As A; the same file is uploaded once
     b: PathBuf,
@@ -63,11 +67,6 @@ pub(super) struct Args {
     /// Use Bᵀ
     #[arg(long)]
     transpose_b: bool,
-    #[command(flatten)]
-    table: TableArgs,
-    /// The columns to read from B, where they differ from --columns; `1-` is all
-    #[arg(long, value_name = "LIST")]
-    columns_b: Option<String>,
     /// Fail after this long [default: 3600]
     #[arg(long, value_name = "N")]
     timeout_seconds: Option<u64>,
@@ -79,6 +78,8 @@ pub(super) struct Args {
     quiet: bool,
     #[command(flatten)]
     server: ServerArgs,
+    #[command(flatten)]
+    reading: ReadingArgs,
 }
 
 /// One multiplication, and what it has made on the server so far.
@@ -114,25 +115,24 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 
 impl Run<'_> {
     async fn multiply(&mut self, destination: Destination) -> anyhow::Result<()> {
-        let (Args { a, b, table, columns_b, .. }, began) = (self.args, Instant::now());
-        let table = &table.options();
-        let first = self.upload("A", a, table).await?;
-        let second = match columns_b {
-            None if a == b => first.clone(),
-            Some(_) if a == b && a == Path::new("-") => {
-                return Err(usage("standard input can be read only once"));
-            }
-            None => self.upload("B", b, table).await?,
-            columns => {
-                self.upload("B", b, &TableOptions { columns: columns.clone(), ..table.clone() }).await?
-            }
-        };
+        let began = Instant::now();
+        let Args { a, b, reading, modulus, .. } = self.args;
+        let [for_a, for_b] = reading.options(modulus.is_some());
+        let is_shared = a == b && for_a == for_b;
+        if a == "-" && b == "-" && !is_shared {
+            return Err(usage("standard input can be read only once"));
+        }
+        let first = self.upload(Operand::A, a, &for_a).await?;
+        let second = if is_shared { first.clone() } else { self.upload(Operand::B, b, &for_b).await? };
         let job = self.submit(&first, &second).await?;
         self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
         self.suggest_bits(&first, &second);
 
         let job = jobs::wait(self.client, job, &self.bars).await?;
-        job.warnings.iter().for_each(|warning| note(format!("warning: {}", printable(warning))));
+        for warning in &job.warnings {
+            let worded = reading::with_flags(warning, warning.starts_with("B: ") && !is_shared);
+            note(format!("warning: {}", printable(&worded)));
+        }
         for share in job.shares.iter().filter(|share| share.outcome >= Outcome::Failed) {
             note(printable(&format!(
                 "warning: domain {}: {}",
@@ -148,7 +148,7 @@ impl Run<'_> {
         Ok(())
     }
 
-    async fn upload(&mut self, side: &str, path: &Path, table: &TableOptions) -> anyhow::Result<Upload> {
+    async fn upload(&mut self, side: Operand, path: &Path, table: &TableOptions) -> anyhow::Result<Upload> {
         let (input, length) = open(path)
             .await
             .map_err(|error| Stop::BadInput(format!("cannot read {}: {error}", path.display())))?;
@@ -173,7 +173,8 @@ impl Run<'_> {
         bar.finish_and_clear();
         let upload = match uploaded {
             Err(ClientError::Refused(problem)) if matches!(problem.status, 413 | 422) => {
-                Err(problem).context(path.display().to_string())?
+                let detail = reading::with_flags(&problem.detail, side == Operand::B);
+                Err(Problem { detail, ..problem }).context(path.display().to_string())?
             }
             uploaded => uploaded?,
         };

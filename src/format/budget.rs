@@ -1,6 +1,6 @@
 //! The gate that every allocation sized by a file goes through.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 
 use bytemuck::Zeroable;
 
@@ -10,11 +10,13 @@ use super::options::Limits;
 pub(super) struct Budget<'a> {
     pub limits: Limits,
     reserve: RefCell<Box<dyn FnMut(usize) -> bool + 'a>>,
+    /// The most that [`Self::charge_scratch`] has been asked for.
+    scratch: Cell<usize>,
 }
 
 impl<'a> Budget<'a> {
     pub(super) fn new(limits: Limits, reserve: &'a mut dyn FnMut(usize) -> bool) -> Self {
-        Self { limits, reserve: RefCell::new(Box::new(reserve)) }
+        Self { limits, reserve: RefCell::new(Box::new(reserve)), scratch: Cell::new(0) }
     }
 
     /// The number of entries in a matrix of the size that a header declares.
@@ -38,14 +40,27 @@ impl<'a> Budget<'a> {
         if bytes.is_some_and(&mut *self.reserve.borrow_mut()) { Ok(()) } else { Err(ReadError::NoMemory) }
     }
 
+    /// Charges for memory that is freed before more of its kind is needed, so only the most counts.
+    pub(super) fn charge_scratch(&self, bytes: usize) -> Result<()> {
+        if bytes > self.scratch.get() {
+            self.charge(bytes - self.scratch.get(), 1)?;
+            self.scratch.set(bytes);
+        }
+        Ok(())
+    }
+
     pub(super) fn zeros<T: Zeroable>(&self, len: usize) -> Result<Vec<T>> {
         self.charge(len, size_of::<T>())?;
         bytemuck::try_zeroed_vec(len).map_err(|()| ReadError::NoMemory)
     }
 
-    /// Raises a vector's capacity to `capacity`.
+    /// Raises a vector's capacity to `capacity`. The old buffer earns no credit: it lives while it is
+    /// copied, and the allocator keeps it for a while after.
     pub(super) fn grow<T>(&self, vec: &mut Vec<T>, capacity: usize) -> Result<()> {
-        self.charge(capacity.saturating_sub(vec.capacity()), size_of::<T>())?;
+        if capacity <= vec.capacity() {
+            return Ok(());
+        }
+        self.charge(capacity, size_of::<T>())?;
         vec.try_reserve_exact(capacity - vec.len()).map_err(|_| ReadError::NoMemory)
     }
 }

@@ -63,8 +63,11 @@ impl fmt::Display for Place {
 
 /// A column's name, shortened and escaped for a message.
 pub(super) fn quote_name(name: &str) -> String {
-    const SHOWN: usize = 40;
+    quote(name, 40)
+}
+
+pub(super) fn quote(name: &str, most_chars: usize) -> String {
     let mut chars = name.chars();
-    let shown: String = chars.by_ref().take(SHOWN).collect();
+    let shown: String = chars.by_ref().take(most_chars).collect();
     format!("{shown:?}{}", if chars.next().is_some() { "…" } else { "" })
 }

@@ -1,4 +1,4 @@
-//! JSON: an array of rows, a flat array, or the service's own result object.
+//! JSON: an array of rows, a flat array, the service's own result object, or pandas' `orient="split"`.
 //!
 //! A general parser would round wide integers, or hold a tree many times the size of the matrix.
 
@@ -12,6 +12,9 @@ use super::numbers::Numbers;
 use super::text::Text;
 use crate::math::matrix::{Dtype, Entries, Matrix, Wide};
 
+const OPEN_STRING: &str = "the JSON ends inside a string; send the whole file";
+const FROM_PANDAS: &str = "; from pandas, use to_json with orient=\"split\"";
+
 /// Whether a text that opens so is JSON, and not a table under a heading such as `[mm]`.
 pub(super) fn opens(opening: &[u8]) -> bool {
     let Some((b'[' | b'{', rest)) = opening.split_first() else { return false };
@@ -20,14 +23,14 @@ pub(super) fn opens(opening: &[u8]) -> bool {
         || ["true", "false", "null", "NaN", "Infinity"].iter().any(|word| rest.starts_with(word.as_bytes()))
 }
 
-pub(super) fn read_file(text: Text, budget: &Budget) -> Result<Parsed> {
-    let mut reader = Reader { text, line: Some(1) };
+pub(super) fn read_file(text: Text, integers: Option<bool>, budget: &Budget) -> Result<Parsed> {
+    let mut reader = Reader { text, line: Some(1), integers };
     let parsed = if reader.eat(b'{')? { reader.object(budget) } else { reader.array(budget) }?;
     reader.end(parsed)
 }
 
-pub(super) fn read_inline(text: Text, budget: &Budget) -> Result<Parsed> {
-    let mut reader = Reader { text, line: None };
+pub(super) fn read_inline(text: Text, integers: bool, budget: &Budget) -> Result<Parsed> {
+    let mut reader = Reader { text, line: None, integers: Some(integers) };
     let parsed = reader.array(budget)?;
     if parsed.vector {
         return Err(invalid(
@@ -41,6 +44,8 @@ struct Reader<'a, 'b> {
     text: Text<'a, 'b>,
     /// An inline matrix is a part of a request, so its own line numbers would mislead.
     line: Option<usize>,
+    /// The option of that name.
+    integers: Option<bool>,
 }
 
 impl Reader<'_, '_> {
@@ -84,7 +89,7 @@ impl Reader<'_, '_> {
         if self.eat(b'"')? {
             let len = self.text.find(0, |bytes| memchr::memchr(b'"', bytes))?;
             if len == self.text.window().len() {
-                return Err(self.refuse("the JSON ends inside a string; send the whole file"));
+                return Err(self.refuse(OPEN_STRING));
             }
             return Ok(self.text.take(len + 1)[..len].trim_ascii());
         }
@@ -102,7 +107,7 @@ impl Reader<'_, '_> {
 
     fn array(&mut self, budget: &Budget) -> Result<Parsed> {
         self.expect(b'[', |at| at.refuse("a matrix is an array of rows, such as [[1, 2], [3, 4]]"))?;
-        let mut numbers = Numbers::new(budget);
+        let mut numbers = Numbers::new(self.integers, budget);
         let vector = !self.eat(b'[')?;
         let (mut rows, cols) = (1, self.row(1, &mut numbers)?);
         while !vector && !self.eat(b']')? {
@@ -118,11 +123,9 @@ impl Reader<'_, '_> {
                 )));
             }
         }
-        Ok(Parsed {
-            matrix: Matrix::from_entries(rows, cols, numbers.finish()?),
-            vector,
-            warnings: Vec::new(),
-        })
+        let mut warnings = Vec::new();
+        let entries = numbers.finish(&mut warnings)?;
+        Ok(Parsed { matrix: Matrix::from_entries(rows, cols, entries), vector, warnings })
     }
 
     /// Reads a row from after its `[`, and returns its length.
@@ -135,16 +138,16 @@ impl Reader<'_, '_> {
             column += 1;
             let next = self.peek()?;
             let place = Place { row, column, line: self.line };
-            if matches!(next, Some(b'[' | b'{')) {
-                return Err(
-                    place.refuse("the entry is an array or object; a matrix is an array of rows of numbers")
-                );
+            if let Some(bracket @ (b'[' | b'{')) = next {
+                let hint = if bracket == b'{' { FROM_PANDAS } else { "" };
+                return Err(place.refuse(format!(
+                    "the entry is an array or object; a matrix is an array of rows of numbers{hint}"
+                )));
             }
-            let number = match self.scalar()? {
+            match self.scalar()? {
                 b"" | b"null" => return Err(place.refuse("the entry is missing; put a number there")),
-                text => literal::parse(text).map_err(|flaw| place.refuse(flaw))?,
-            };
-            numbers.push(number, place)?;
+                text => numbers.push_literal(text, place)?,
+            }
             if !self.eat(b',')? {
                 self.expect(b']', |_| place.refuse("expected a comma or `]` after the entry"))?;
                 return Ok(column);
@@ -152,20 +155,29 @@ impl Reader<'_, '_> {
         }
     }
 
-    /// Reads a result object from after its `{`.
+    /// Reads an object from after its `{`.
     fn object(&mut self, budget: &Budget) -> Result<Parsed> {
+        const KEYS: [&str; 7] = ["rows", "cols", "dtype", "data", "index", "columns", "name"];
         let malformed = |at: &Self| {
-            at.refuse("a JSON object must have `data`, and may have `rows`, `cols` and `dtype`, once each")
+            at.refuse(&format!(
+                "a JSON object must have `data`, and may have `rows`, `cols`, `dtype`, `index` and \
+                 `columns`, once each{FROM_PANDAS}"
+            ))
         };
         let (mut rows, mut cols, mut dtype, mut data) = (None, None, None, None);
+        // How many labels pandas gives the rows and the columns.
+        let (mut index, mut columns) = (None, None);
         loop {
             let key = self.scalar()?;
-            let key = ["rows", "cols", "dtype", "data"].into_iter().find(|name| name.as_bytes() == key);
+            let key = KEYS.into_iter().find(|name| name.as_bytes() == key);
             self.expect(b':', malformed)?;
             match key {
                 Some("rows") if rows.is_none() => rows = Some(self.size()?),
                 Some("cols") if cols.is_none() => cols = Some(self.size()?),
                 Some("dtype") if dtype.is_none() => dtype = Some(self.dtype()?),
+                Some("index") if index.is_none() => index = Some(self.skip_labels()?),
+                Some("columns") if columns.is_none() => columns = Some(self.skip_labels()?),
+                Some("name") => _ = self.skip_labels()?,
                 Some("data") if data.is_none() => {
                     budget.entries(rows.unwrap_or(1), cols.unwrap_or(1))?;
                     data = Some(self.array(budget)?);
@@ -184,11 +196,64 @@ impl Reader<'_, '_> {
                 found.0, found.1
             )));
         }
+        let labelled = if parsed.vector && columns.is_none() { (found.1, 1) } else { found };
+        if (index.unwrap_or(labelled.0), columns.unwrap_or(labelled.1)) != labelled {
+            return Err(invalid(format!(
+                "`data` is {} × {}, unlike `index` and `columns`; give each row and column one label",
+                labelled.0, labelled.1
+            )));
+        }
+        // A declared type settles what whole numbers that are written as floats are.
+        if dtype.is_some() && self.integers.is_none() {
+            parsed.warnings.clear();
+        }
         parsed.vector &= rows.is_none() && cols.is_none();
         if let Some(dtype) = dtype.filter(|&dtype| dtype != parsed.matrix.dtype()) {
             parsed.matrix = convert(&parsed.matrix, dtype, budget)?;
         }
         Ok(parsed)
+    }
+
+    /// Passes over a label or an array of them, and counts them. One of several levels is an array.
+    fn skip_labels(&mut self) -> Result<usize> {
+        let malformed = |at: &Self| at.refuse("`index` and `columns` must be arrays of labels");
+        let mut depth = 0_usize;
+        let mut count = 1;
+        loop {
+            while self.eat(b'[')? {
+                depth += 1;
+            }
+            match self.peek()? {
+                Some(b'"') => self.skip_string()?,
+                Some(b'{') => return Err(malformed(self)),
+                _ if self.scalar()?.is_empty() => return Err(malformed(self)),
+                _ => {}
+            }
+            while depth > 0 && self.eat(b']')? {
+                depth -= 1;
+            }
+            if depth == 0 {
+                return Ok(count);
+            }
+            self.expect(b',', malformed)?;
+            count += usize::from(depth == 1);
+        }
+    }
+
+    /// Passes over a string, from its opening quote.
+    fn skip_string(&mut self) -> Result<()> {
+        self.text.take(1);
+        loop {
+            let len = self.text.find(0, |bytes| memchr::memchr2(b'"', b'\\', bytes))?;
+            self.text.take(len);
+            match self.text.look_ahead(2)? {
+                [b'"', ..] => break,
+                [_, _escaped] => _ = self.text.take(2),
+                _ => return Err(self.refuse(OPEN_STRING)),
+            }
+        }
+        self.text.take(1);
+        Ok(())
     }
 
     fn size(&mut self) -> Result<usize> {

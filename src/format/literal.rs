@@ -1,6 +1,9 @@
 //! One number as text.
 
+use std::borrow::Cow;
 use std::fmt;
+
+use super::error::{Place, ReadError};
 
 #[derive(Clone, Copy)]
 pub(super) enum Number {
@@ -32,8 +35,8 @@ impl fmt::Display for Flaw {
                 "the integer is outside -2^63 to 2^64 - 1; reduce it, or add a point to have it rounded"
             }
             Self::Inexact => {
-                "the matrix has floats, and float64 cannot hold this integer exactly; \
-                 add a decimal point to have it rounded, or make every entry an integer"
+                "the matrix has floats, and float64 cannot hold this integer exactly; add a decimal point \
+                 to have it rounded, or set `integers` to true if every entry is a whole number"
             }
             Self::Overflow => "the number is too large for float64; rescale the matrix",
             Self::Underflow => "the number is too small for float64, and would become 0; rescale the matrix",
@@ -105,8 +108,65 @@ fn parse_float(text: &[u8]) -> Result<Number, Flaw> {
         Ok(_) => Err(Flaw::NotFinite),
         Err(_) if text.eq_ignore_ascii_case(b"true") => Ok(Number::Integer(1)),
         Err(_) if text.eq_ignore_ascii_case(b"false") => Ok(Number::Integer(0)),
-        Err(_) => Err(Flaw::NotANumber),
+        Err(_) => parse_fortran(text),
     }
+}
+
+/// Fortran's `1.5D+03`. With neither a point nor a sign after the `D`, it is more likely a code.
+#[cold]
+fn parse_fortran(text: &[u8]) -> Result<Number, Flaw> {
+    let at = memchr::memchr2(b'D', b'd', text).ok_or(Flaw::NotANumber)?;
+    if !text[..at].contains(&b'.') && !matches!(text.get(at + 1), Some(b'+' | b'-')) {
+        return Err(Flaw::NotANumber);
+    }
+    let mut buffer = [0; 96];
+    let respelt = buffer.get_mut(..text.len()).ok_or(Flaw::NotANumber)?;
+    respelt.copy_from_slice(text);
+    respelt[at] = b'e';
+    parse_float(respelt)
+}
+
+/// Parses an entry, or refuses it by its place.
+#[inline]
+pub(super) fn parse_at(text: &[u8], place: Place) -> Result<Number, ReadError> {
+    parse(text).map_err(|flaw| match foreign_notation(text) {
+        Some(cause) => place.refuse(cause),
+        None => place.refuse(flaw),
+    })
+}
+
+/// Why a text is not read, where it starts with a number in a notation that people often try.
+#[cold]
+pub(super) fn foreign_notation(text: &[u8]) -> Option<&'static str> {
+    if start_of(text).contains(|c| ('０'..='９').contains(&c)) {
+        return Some("the entry has full-width digits; type them as ASCII digits");
+    }
+    is_complex(text)
+        .then_some("the entry is a complex number; send the real and imaginary parts as two matrices")
+}
+
+/// More than any number takes.
+fn start_of(text: &[u8]) -> Cow<'_, str> {
+    String::from_utf8_lossy(text[..text.len().min(256)].trim_ascii_start())
+}
+
+/// Whether a text starts with `1+2i`, `(1+2j)`, `1 + 2im` or the `(1,2)` of Octave, Fortran and C++.
+pub(super) fn is_complex(text: &[u8]) -> bool {
+    fn after_number(text: &str) -> Option<&str> {
+        let text = text.trim_start();
+        let (_, len) = fast_float2::parse_partial::<f64, _>(text).ok()?;
+        Some(text.get(len..)?.trim_start())
+    }
+    let unit = |rest: &str| {
+        let after = rest.strip_prefix("im").or_else(|| rest.strip_prefix(['i', 'j', 'I', 'J']));
+        after.is_some_and(|after| !after.starts_with(char::is_alphanumeric))
+    };
+    let text = start_of(text);
+    let Some(rest) = after_number(text.strip_prefix('(').unwrap_or(&text)) else { return false };
+    let second = |marks: &[char]| rest.strip_prefix(marks).and_then(after_number);
+    rest.starts_with(['i', 'j']) && unit(rest)
+        || second(&['+', '-']).is_some_and(unit)
+        || text.starts_with('(') && second(&[',']).is_some_and(|rest| rest.starts_with(')'))
 }
 
 /// Parses a size or an index.

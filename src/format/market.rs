@@ -8,6 +8,7 @@ use super::error::{Place, Result, invalid, invalid_line};
 use super::literal::{self, Flaw, Number, parse_count};
 use super::numbers::Numbers;
 use super::text::{Line, Text};
+use super::whole::{self, WholeNumbers};
 use crate::math::matrix::{Entries, Matrix};
 
 /// Whether a text that opens so has the banner, with any number of `%`.
@@ -91,7 +92,7 @@ impl Banner {
 }
 
 /// A line's words, if it has exactly `N`.
-fn words<const N: usize>(line: &[u8]) -> Option<[&[u8]; N]> {
+pub(super) fn words<const N: usize>(line: &[u8]) -> Option<[&[u8]; N]> {
     let mut words = line.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let found = std::array::from_fn(|_| words.next().unwrap_or_default());
     (!found[N - 1].is_empty() && words.next().is_none()).then_some(found)
@@ -107,12 +108,12 @@ fn next<T>(text: &mut Text, visit: impl FnOnce(Line) -> Result<T>) -> Result<Opt
     Ok(None)
 }
 
-pub(super) fn read(mut text: Text, budget: &Budget) -> Result<Parsed> {
+pub(super) fn read(mut text: Text, integers: Option<bool>, budget: &Budget) -> Result<Parsed> {
     let cut_short = || invalid("the Matrix Market file ends before its size line; send the whole file");
     let banner = next(&mut text, Banner::parse)?.ok_or_else(cut_short)?;
     let (rows, cols, promised) =
         next(&mut text, |line| sizes(line, banner, budget))?.ok_or_else(cut_short)?;
-    let mut grid = Grid::new(banner, rows, cols, budget)?;
+    let mut grid = Grid::new(banner, rows, cols, integers == Some(true), budget)?;
     let mut array_order = (0..cols).flat_map(|col| (banner.top(col)..rows).map(move |row| (row, col)));
     for held in 0..promised {
         let position = if banner.coordinate { None } else { array_order.next() };
@@ -127,11 +128,9 @@ pub(super) fn read(mut text: Text, budget: &Budget) -> Result<Parsed> {
             format!("the file goes on past the {promised} entries that its size line promises; correct it");
         Err::<(), _>(invalid_line(line.number, cause))
     })?;
-    Ok(Parsed {
-        matrix: Matrix::from_entries(rows, cols, grid.finish()?),
-        vector: false,
-        warnings: Vec::new(),
-    })
+    let mut warnings = Vec::new();
+    let entries = grid.finish(&mut warnings)?;
+    Ok(Parsed { matrix: Matrix::from_entries(rows, cols, entries), vector: false, warnings })
 }
 
 /// Rows, columns and the number of entry lines.
@@ -166,7 +165,9 @@ struct Grid<'a, 'b> {
     rows: usize,
     cols: usize,
     budget: &'a Budget<'b>,
-    /// The bits of float64s or of int64s.
+    floats: bool,
+    whole: WholeNumbers,
+    /// The bits of float64s when `floats`, and otherwise of int64s.
     words: Vec<u64>,
     /// What int64 had no room for, by index. No file is long enough to overflow these sums.
     excess: BTreeMap<usize, i128>,
@@ -178,9 +179,11 @@ impl<'a, 'b> Grid<'a, 'b> {
     /// A generous figure for an item of `excess`, with its share of the tree.
     const EXCESS_BYTES: usize = 64;
 
-    fn new(banner: Banner, rows: usize, cols: usize, budget: &'a Budget<'b>) -> Result<Self> {
+    fn new(banner: Banner, rows: usize, cols: usize, integers: bool, budget: &'a Budget<'b>) -> Result<Self> {
         let words = budget.zeros(rows * cols)?;
-        Ok(Self { banner, rows, cols, budget, words, excess: BTreeMap::new(), upper: None })
+        let floats = banner.field == Field::Real && !integers;
+        let whole = WholeNumbers::default();
+        Ok(Self { banner, rows, cols, budget, floats, whole, words, excess: BTreeMap::new(), upper: None })
     }
 
     /// An array's entry has its `position` already, and any other names its own.
@@ -191,7 +194,10 @@ impl<'a, 'b> Grid<'a, 'b> {
             let [value] = words(line.bytes).ok_or_else(|| expected("one value"))?;
             (position, value)
         } else if self.banner.field == Field::Pattern {
-            let [row, col] = words(line.bytes).ok_or_else(|| expected("a row and a column"))?;
+            let [row, col] = words(line.bytes).ok_or_else(|| match words::<3>(line.bytes) {
+                Some(_) => invalid_line(line.number, PATTERN_WITH_VALUES),
+                None => expected("a row and a column"),
+            })?;
             (self.position(row, col, line)?, &b"1"[..])
         } else {
             let [row, col, value] =
@@ -199,7 +205,11 @@ impl<'a, 'b> Grid<'a, 'b> {
             (self.position(row, col, line)?, value)
         };
         let place = Place { row: row + 1, column: col + 1, line: Some(line.number) };
-        let number = literal::parse(value).map_err(|flaw| place.refuse(flaw))?;
+        let mut number = literal::parse_at(value, place)?;
+        if !self.floats {
+            let cause = if self.banner.field == Field::Real { whole::NOT_WHOLE } else { NOT_AN_INTEGER };
+            number = self.whole.exact(number, value, place, cause)?;
+        }
         self.add(row * self.cols + col, number, 1, place)?;
         match self.banner.symmetry {
             Symmetry::General => Ok(()),
@@ -228,20 +238,15 @@ impl<'a, 'b> Grid<'a, 'b> {
 
     fn add(&mut self, index: usize, number: Number, sign: i8, place: Place) -> Result<()> {
         let word = &mut self.words[index];
-        if self.banner.field == Field::Real {
+        if self.floats {
             let term = f64::from(sign) * number.exact_float().ok_or_else(|| place.refuse(Flaw::Inexact))?;
             // Adding to the initial zero would lose the sign of −0.
             let sum = if *word == 0 { term } else { f64::from_bits(*word) + term };
             *word = sum.to_bits();
             return if sum.is_finite() { Ok(()) } else { Err(place.refuse(SUM_TOO_LARGE)) };
         }
-        let term = match number {
-            Number::Integer(x) => i128::from(sign) * x,
-            Number::Huge(_) => return Err(place.refuse(Flaw::OutOfRange)),
-            Number::Float(_) => {
-                return Err(place.refuse("the entry is not an integer; write `real` in the banner"));
-            }
-        };
+        let Number::Integer(x) = number else { unreachable!("entries are made exact unless `floats`") };
+        let term = i128::from(sign) * x;
         match i64::try_from(i128::from(*word as i64) + term) {
             Ok(sum) => *word = sum as u64,
             Err(_) => {
@@ -254,22 +259,26 @@ impl<'a, 'b> Grid<'a, 'b> {
         Ok(())
     }
 
-    fn finish(self) -> Result<Entries> {
-        if self.banner.field == Field::Real {
+    fn finish(self, warnings: &mut Vec<String>) -> Result<Entries> {
+        warnings.extend(self.whole.warning());
+        if self.floats {
             return Ok(Entries::F64(bytemuck::cast_vec(self.words)));
         }
         if self.excess.is_empty() {
             return Ok(Entries::I64(bytemuck::cast_vec(self.words)));
         }
-        let mut numbers = Numbers::new(self.budget);
+        let mut numbers = Numbers::new(None, self.budget);
         for (index, &word) in self.words.iter().enumerate() {
             let place = Place::of_index(index, self.cols);
             let sum = i128::from(word as i64) + self.excess.get(&index).unwrap_or(&0);
             numbers.push(Number::integer(sum).ok_or_else(|| place.refuse(SUM_TOO_LARGE))?, place)?;
         }
-        numbers.finish()
+        numbers.finish(warnings)
     }
 }
 
+const PATTERN_WITH_VALUES: &str =
+    "the banner says `pattern`, but this entry has a value; write `integer` or `real` in the banner";
+const NOT_AN_INTEGER: &str = "the entry is not an integer; write `real` in the banner";
 const SUM_TOO_LARGE: &str =
     "the entry is out of range once mirrored or added to its duplicates; rescale the matrix";

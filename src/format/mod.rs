@@ -3,19 +3,26 @@
 //! A reader gives the right matrix, or a message with the cause, the place and the way out. Messages
 //! and warnings never quote an entry, so they are safe to log.
 
+mod array;
+mod blocks;
 mod budget;
 mod error;
 mod json;
 mod literal;
 mod market;
 mod npy;
+mod npz;
 mod numbers;
+mod octave;
 mod options;
+mod picker;
+mod safetensors;
 mod source;
 mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod whole;
 mod writer;
 
 use std::io::{self, Read};
@@ -86,8 +93,9 @@ pub(crate) struct Parsed {
 
 /// Reads a file of any format, told from its content, to its end.
 ///
-/// `reserve(n)` is asked before `n` more bytes are allocated. Nothing is handed back along the way:
-/// once this returns, only the matrix is still held.
+/// `reserve(n)` is asked before `n` more bytes are allocated, except for the decoders' buffers and
+/// the like, which stay under 1 MiB. Nothing is handed back along the way: once this returns, only the
+/// matrix is still held.
 pub(crate) fn read(
     input: impl Read,
     options: &ReadOptions,
@@ -101,27 +109,37 @@ pub(crate) fn read(
 }
 
 fn read_source(source: Source, options: &ReadOptions, budget: &Budget) -> Result<Parsed, ReadError> {
-    let mut parsed = if source.head().starts_with(npy::MAGIC) {
-        npy::read(source.into_bytes(), budget)?
-    } else {
-        let mut text = Text::new(source.into_text()?, budget);
-        match text.opening()? {
-            opening if json::opens(opening) => json::read_file(text, budget)?,
-            opening if market::opens(opening) => market::read(text, budget)?,
-            _ => return table::read(text, options, budget),
+    let tensor = options.tensor.as_deref();
+    let mut parsed = match source.head() {
+        head if head.starts_with(npy::MAGIC) => npy::read(&mut source.into_bytes(), budget)?,
+        head if npz::opens(head) => npz::read(source.into_bytes(), tensor, budget)?,
+        head if safetensors::opens(head) => safetensors::read(source.into_bytes(), tensor, budget)?,
+        _ => {
+            let mut text = Text::new(source.into_text()?, budget);
+            let opening = text.opening()?;
+            if json::opens(opening) {
+                json::read_file(text, options.integers, budget)?
+            } else if market::opens(opening) {
+                market::read(text, options.integers, budget)?
+            } else if octave::opens(&mut text)? {
+                return octave::read(text, options, budget);
+            } else {
+                return table::read(&mut text, options, budget);
+            }
         }
     };
-    if options.columns.is_some() {
-        parsed.warnings.push("`columns` applies only to delimited text, so every column was read".into());
+    if options.integers == Some(true) {
+        whole::convert(&mut parsed, budget)?;
     }
+    parsed.warnings.extend(options.unused_columns());
     Ok(parsed)
 }
 
-/// Reads a job's inline matrix, which is an array of rows.
-pub(crate) fn read_json(text: &str, limits: Limits) -> Result<Parsed, ReadError> {
+/// Reads a job's inline matrix, which is an array of rows. With `integers`, `3.0` is one.
+pub(crate) fn read_json(text: &str, integers: bool, limits: Limits) -> Result<Parsed, ReadError> {
     let mut unmetered = |_| true;
     let budget = Budget::new(limits, &mut unmetered);
-    json::read_inline(Text::new(Box::new(text.as_bytes()), &budget), &budget)
+    json::read_inline(Text::new(Box::new(text.as_bytes()), &budget), integers, &budget)
 }
 
 /// Writes a matrix in a format that [holds](Format::holds) its type, and flushes.

@@ -3,11 +3,12 @@
 use std::io::{self, Read, Write};
 
 use super::Parsed;
-use super::budget::{Budget, too_many_bytes};
-use super::error::{Place, ReadError, Result, invalid};
-use super::literal::{Flaw, parse_count};
-use super::source::Bytes;
-use crate::math::matrix::{Dtype, Entries, Matrix};
+use super::array::{Array, Storage, is_at_end, read_exactly};
+use super::budget::Budget;
+use super::error::{ReadError, Result, invalid};
+use super::literal::parse_count;
+use super::picker::Outline;
+use crate::math::matrix::{Dtype, Matrix};
 
 pub(super) const MAGIC: &[u8] = b"\x93NUMPY";
 
@@ -37,110 +38,34 @@ pub(super) fn write(matrix: &Matrix, out: &mut dyn Write) -> io::Result<()> {
     out.write_all(matrix.entries().bytes())
 }
 
-pub(super) fn read(mut input: Bytes, budget: &Budget) -> Result<Parsed> {
-    let header = Header::read(&mut input)?;
-    let (rows, cols) = match header.shape[..] {
-        [len] => (1, len),
-        [rows, cols] => (rows, cols),
-        ref shape => {
-            return Err(invalid(format!("the array has {} dimensions; reshape it to 1 or 2", shape.len())));
-        }
-    };
-    let (len, size) = (budget.entries(rows, cols)?, header.dtype.size());
-    if (len as u64).saturating_mul(size as u64) > budget.limits.max_bytes {
-        return Err(too_many_bytes(&format!("a {rows} × {cols} array"), budget.limits));
-    }
-    budget.charge(len, size)?;
-    let mut entries = Entries::zeros(header.dtype, len);
-    let bytes = entries.bytes_mut();
-    match size {
-        _ if !header.fortran_order || rows == 1 || cols == 1 => read_exactly(&mut input, bytes),
-        1 => read_columns::<1>(&mut input, bytes, rows, budget),
-        2 => read_columns::<2>(&mut input, bytes, rows, budget),
-        4 => read_columns::<4>(&mut input, bytes, rows, budget),
-        _ => read_columns::<8>(&mut input, bytes, rows, budget),
-    }?;
-    if input.read(&mut [0]).map_err(ReadError::from_source)? > 0 {
-        return Err(invalid("the .npy file goes on past its last entry; save one array to a file"));
-    }
-    if header.big_endian {
-        bytes.chunks_exact_mut(size).for_each(<[u8]>::reverse);
-    }
-    if let Entries::Bool(flags) = &mut entries {
-        flags.iter_mut().for_each(|flag| *flag = u8::from(*flag != 0));
-    }
-    if let Some(index) = first_not_finite(&entries) {
-        return Err(Place::of_index(index, cols).refuse(Flaw::NotFinite));
-    }
-    let matrix = Matrix::from_entries(rows, cols, entries);
-    Ok(Parsed { matrix, vector: header.shape.len() == 1, warnings: Vec::new() })
+pub(super) fn read(input: &mut dyn Read, budget: &Budget) -> Result<Parsed> {
+    Header::read(input, budget)?.read_entries(input, budget)
 }
 
-fn read_exactly(input: &mut Bytes, buffer: &mut [u8]) -> Result<()> {
-    input.read_exact(buffer).map_err(|error| match error.kind() {
-        io::ErrorKind::UnexpectedEof => invalid("the .npy file is cut short; send the whole file"),
-        _ => ReadError::from_source(error),
-    })
-}
-
-/// Transposes column-major entries as they arrive, a cache-sized block at a time.
-fn read_columns<const SIZE: usize>(
-    input: &mut Bytes,
-    out: &mut [u8],
-    rows: usize,
-    budget: &Budget,
-) -> Result<()> {
-    const BLOCK_BYTES: usize = 512 << 10;
-    let mut buffer = budget.zeros(out.len().min(BLOCK_BYTES))?;
-    let out = out.as_chunks_mut::<SIZE>().0;
-    let cols = out.len() / rows;
-    for start in (0..out.len()).step_by(BLOCK_BYTES / SIZE) {
-        buffer.truncate((out.len() - start) * SIZE);
-        read_exactly(input, &mut buffer)?;
-        let block = buffer.as_chunks::<SIZE>().0;
-        for offset in 0..rows.min(block.len()) {
-            let (row, col) = ((start + offset) % rows, (start + offset) / rows);
-            for (to, from) in out[row * cols + col..].iter_mut().zip(block[offset..].iter().step_by(rows)) {
-                *to = *from;
-            }
-        }
-    }
-    Ok(())
-}
-
-fn first_not_finite(entries: &Entries) -> Option<usize> {
-    fn find<T: Copy>(floats: &[T], finite: impl Fn(T) -> bool) -> Option<usize> {
-        // A pass with no early exit vectorises, and nearly every file needs no other.
-        let all_finite = floats.iter().fold(true, |all, &x| all & finite(x));
-        if all_finite { None } else { floats.iter().position(|&x| !finite(x)) }
-    }
-    match entries {
-        Entries::F16(floats) => find(floats, half::f16::is_finite),
-        Entries::F32(floats) => find(floats, f32::is_finite),
-        Entries::F64(floats) => find(floats, f64::is_finite),
-        _ => None,
-    }
-}
-
-struct Header {
-    dtype: Dtype,
-    big_endian: bool,
+pub(super) struct Header {
+    /// NumPy's byte order, kind and size.
+    descr: String,
     fortran_order: bool,
     shape: Vec<usize>,
 }
 
 impl Header {
-    fn read(input: &mut Bytes) -> Result<Self> {
+    /// What parsing allocates for each byte of a header, at most.
+    const EXPANSION: usize = 32;
+
+    pub(super) fn read(input: &mut dyn Read, budget: &Budget) -> Result<Self> {
         let damaged = || invalid("the .npy header is damaged; save the array again with numpy.save");
         let mut opening = [0; MAGIC.len() + 2];
         read_exactly(input, &mut opening)?;
         let mut len = [0; 4];
         match opening {
+            _ if !opening.starts_with(MAGIC) => return Err(damaged()),
             [.., 1, 0] => read_exactly(input, &mut len[..2])?,
             [.., 2 | 3, 0] => read_exactly(input, &mut len)?,
             _ => return Err(invalid("the .npy version is not 1, 2 or 3; save the array with numpy.save")),
         }
         let len = u16::try_from(u32::from_le_bytes(len)).map_err(|_| damaged())?;
+        budget.charge_scratch(Self::EXPANSION * usize::from(len))?;
         let mut text = vec![0; len.into()];
         read_exactly(input, &mut text)?;
         let text: String = String::from_utf8_lossy(&text).replace('"', "'").split_whitespace().collect();
@@ -148,10 +73,34 @@ impl Header {
             return Err(invalid("the array has named fields; convert it with structured_to_unstructured"));
         }
         let (descr, fortran_order, shape) = fields(&text).ok_or_else(damaged)?;
-        let code = descr.strip_prefix(['<', '>', '|', '=']).unwrap_or(descr);
+        Ok(Self { descr: descr.into(), fortran_order, shape })
+    }
+
+    /// The kind and size.
+    fn code(&self) -> &str {
+        self.descr.strip_prefix(['<', '>', '|', '=']).unwrap_or(&self.descr)
+    }
+
+    pub(super) fn outline(&self) -> Outline<'_> {
+        if self.code().starts_with(['S', 'U']) { Outline::NotNumbers } else { Outline::Shape(&self.shape) }
+    }
+
+    /// Reads the rest of the file.
+    pub(super) fn read_entries(&self, input: &mut dyn Read, budget: &Budget) -> Result<Parsed> {
+        let code = self.code();
         let dtype = Dtype::ALL.iter().copied().find(|&dtype| type_code(dtype).as_deref() == Some(code));
         let dtype = dtype.ok_or_else(|| unsupported(code))?;
-        Ok(Self { dtype, big_endian: descr.starts_with('>'), fortran_order, shape })
+        let storage = if self.descr.starts_with('>') {
+            Storage::BigEndian(dtype)
+        } else {
+            Storage::LittleEndian(dtype)
+        };
+        let array = Array { shape: &self.shape, storage, column_major: self.fortran_order };
+        let parsed = array.read(input, budget)?;
+        if !is_at_end(input)? {
+            return Err(invalid("the .npy file goes on past its last entry; save one array to a file"));
+        }
+        Ok(parsed)
     }
 }
 
@@ -186,6 +135,8 @@ fn unsupported(code: &str) -> ReadError {
     let held = match code.as_bytes().first() {
         Some(b'O') => "Python objects, which are never unpickled",
         Some(b'c') => "complex numbers",
+        Some(b'f' | b'V') if code.len() == 2 && code.ends_with('1') => "float8 numbers or raw bytes",
+        Some(b'V') => "raw bytes, which is how NumPy saves bfloat16",
         Some(b'f') => "long doubles, whose layout differs between machines",
         Some(b'S' | b'U') => "strings",
         Some(b'M' | b'm') => "dates or times",

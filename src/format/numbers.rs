@@ -2,54 +2,86 @@
 
 use bytemuck::cast_vec;
 
+use super::blocks::Blocks;
 use super::budget::Budget;
 use super::error::{Place, Result};
-use super::literal::{Flaw, Number};
+use super::literal::{self, Flaw, Number};
+use super::whole::{self, WholeNumbers};
 use crate::math::matrix::{Entries, Wide};
 
 pub(super) struct Numbers<'a, 'b> {
     budget: &'a Budget<'b>,
+    /// The option of that name.
+    integers: Option<bool>,
+    whole: WholeNumbers,
     /// The bits of float64s when `floats`, and otherwise the low 64 bits of integers.
-    words: Vec<u64>,
+    words: Blocks<u64>,
     floats: bool,
-    /// Whether an integer so far is negative, and whether one is above `i64::MAX`.
-    negative: bool,
-    large: bool,
-    /// Each integer's sign, kept only once `negative` and `large` both hold, since a word then no
-    /// longer tells.
-    signs: Vec<bool>,
+    signs: Signs,
     /// The first integer that rules out a float matrix.
     inexact: Option<Place>,
     /// The first integer that rules out an integer matrix.
     huge: Option<Place>,
-    float_literal: bool,
+    /// The first entry with a point or an exponent.
+    float_literal: Option<Place>,
+}
+
+/// What tells a negative integer from one above `i64::MAX`, since their words look alike.
+struct Signs {
+    any_negative: bool,
+    any_large: bool,
+    /// Whether each integer is negative. It is kept only once there are both kinds.
+    each: Blocks<bool>,
+}
+
+impl Signs {
+    /// Whether each word in turn is read as an `i64`.
+    fn signed(&self) -> impl Iterator<Item = bool> {
+        self.each.iter().chain(std::iter::repeat(self.any_negative))
+    }
+}
+
+fn integer(word: u64, signed: bool) -> i128 {
+    if signed { (word as i64).into() } else { word.into() }
 }
 
 impl<'a, 'b> Numbers<'a, 'b> {
-    pub(super) fn new(budget: &'a Budget<'b>) -> Self {
+    pub(super) fn new(integers: Option<bool>, budget: &'a Budget<'b>) -> Self {
         Self {
             budget,
-            words: Vec::new(),
+            integers,
+            whole: WholeNumbers::default(),
+            words: Blocks::new(),
             floats: false,
-            negative: false,
-            large: false,
-            signs: Vec::new(),
+            signs: Signs { any_negative: false, any_large: false, each: Blocks::new() },
             inexact: None,
             huge: None,
-            float_literal: false,
+            float_literal: None,
         }
+    }
+
+    /// Adds the number that a plain literal spells.
+    #[inline]
+    pub(super) fn push_literal(&mut self, text: &[u8], place: Place) -> Result<()> {
+        self.push_spelt(literal::parse_at(text, place)?, text, place)
+    }
+
+    /// Adds a number that was read from `text`, in whatever notation.
+    #[inline]
+    pub(super) fn push_spelt(&mut self, mut number: Number, text: &[u8], place: Place) -> Result<()> {
+        if self.integers == Some(true) {
+            number = self.whole.exact(number, text, place, whole::NOT_WHOLE)?;
+        }
+        self.push(number, place)
     }
 
     #[inline]
     pub(super) fn push(&mut self, number: Number, place: Place) -> Result<()> {
-        if self.words.len() == self.words.capacity() {
-            self.make_room()?;
-        }
         match number {
             Number::Integer(x) if !self.floats => return self.push_integer(x, place),
             Number::Integer(_) => {}
             Number::Huge(_) => _ = self.huge.get_or_insert(place),
-            Number::Float(_) => self.float_literal = true,
+            Number::Float(_) => _ = self.float_literal.get_or_insert(place),
         }
         if !self.floats {
             self.convert_to_floats();
@@ -58,9 +90,9 @@ impl<'a, 'b> Numbers<'a, 'b> {
             self.inexact.get_or_insert(place);
             0.0
         });
-        self.words.push(float.to_bits());
+        self.words.push(float.to_bits(), self.budget)?;
         match self.inexact {
-            Some(place) if self.float_literal => Err(place.refuse(Flaw::Inexact)),
+            Some(place) if self.float_literal.is_some() => Err(place.refuse(Flaw::Inexact)),
             _ => Ok(()),
         }
     }
@@ -70,59 +102,50 @@ impl<'a, 'b> Numbers<'a, 'b> {
         if self.inexact.is_none() && Number::Integer(x).exact_float().is_none() {
             self.inexact = Some(place);
         }
-        let were_signed = self.negative;
-        self.negative |= x < 0;
-        self.large |= x > i128::from(i64::MAX);
-        if self.negative & self.large {
-            if self.signs.capacity() < self.words.capacity() {
-                self.budget.grow(&mut self.signs, self.words.capacity())?;
+        let signs = &mut self.signs;
+        let were_signed = signs.any_negative;
+        signs.any_negative |= x < 0;
+        signs.any_large |= x > i128::from(i64::MAX);
+        if signs.any_negative & signs.any_large {
+            if signs.each.len() == 0 {
+                for word in self.words.iter() {
+                    signs.each.push(integer(word, were_signed) < 0, self.budget)?;
+                }
             }
-            let unrecorded = &self.words[self.signs.len()..];
-            self.signs.extend(unrecorded.iter().map(|&word| were_signed && (word as i64) < 0));
-            self.signs.push(x < 0);
+            signs.each.push(x < 0, self.budget)?;
         }
-        self.words.push(x as u64);
-        Ok(())
-    }
-
-    #[cold]
-    fn make_room(&mut self) -> Result<()> {
-        let capacity = (2 * self.words.len()).max(256).min(self.budget.limits.max_entries);
-        if capacity == self.words.len() {
-            return Err(self.budget.too_many_entries("the matrix"));
-        }
-        self.budget.grow(&mut self.words, capacity)
-    }
-
-    fn integer(&self, index: usize) -> i128 {
-        let word = self.words[index];
-        let signed = self.signs.get(index).copied().unwrap_or(self.negative);
-        if signed { (word as i64).into() } else { word.into() }
+        self.words.push(x as u64, self.budget)
     }
 
     #[cold]
     fn convert_to_floats(&mut self) {
-        for index in 0..self.words.len() {
-            self.words[index] = (self.integer(index) as f64).to_bits();
+        for (word, signed) in self.words.iter_mut().zip(self.signs.signed()) {
+            *word = (integer(*word, signed) as f64).to_bits();
         }
         self.floats = true;
     }
 
     /// The entries as float64, or else as the first of int64, uint64 and bigint that holds them all.
-    pub(super) fn finish(self) -> Result<Entries> {
-        if let Some(place) = self.huge.filter(|_| !self.float_literal) {
+    pub(super) fn finish(self, warnings: &mut Vec<String>) -> Result<Entries> {
+        if let Some(place) = self.huge.filter(|_| self.float_literal.is_none()) {
             return Err(place.refuse(Flaw::OutOfRange));
         }
-        if !self.floats && self.negative && self.large {
-            let mut wide = self.budget.zeros(self.words.len())?;
-            for (index, entry) in wide.iter_mut().enumerate() {
-                *entry = Wide::new(self.integer(index).into());
-            }
+        warnings.extend(self.whole.warning());
+        if let Some(place) = self.float_literal
+            && self.integers.is_none()
+            && self.words.iter().all(|word| whole::integer_of(f64::from_bits(word)).is_some())
+        {
+            warnings.push(whole::spelt_as_floats(place));
+        }
+        if !self.floats && self.signs.any_negative && self.signs.any_large {
+            let mut wide = Vec::new();
+            self.budget.grow(&mut wide, self.words.len())?;
+            let words = self.words.iter().zip(self.signs.signed());
+            wide.extend(words.map(|(word, signed)| Wide::new(integer(word, signed).into())));
             return Ok(Entries::Wide(wide));
         }
-        let mut words = self.words;
-        words.shrink_to_fit();
-        Ok(match (self.floats, self.large) {
+        let words = self.words.join(self.budget)?;
+        Ok(match (self.floats, self.signs.any_large) {
             (true, _) => Entries::F64(cast_vec(words)),
             (false, true) => Entries::U64(words),
             (false, false) => Entries::I64(cast_vec(words)),

@@ -19,13 +19,26 @@ impl Default for Limits {
     }
 }
 
-/// All but `limits` concern delimited text alone, and `None` leaves the matter to the file's content.
+/// `None` leaves the matter to the file's content. The first three concern delimited text alone.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ReadOptions {
     pub header: Option<bool>,
     pub columns: Option<Columns>,
     pub decimal: Option<Decimal>,
+    /// The name of the array to read, in a file that names its arrays.
+    pub tensor: Option<String>,
+    /// Whether floats are to be read as the integers that they equal.
+    pub integers: Option<bool>,
     pub limits: Limits,
+}
+
+impl ReadOptions {
+    /// The warning for a file whose columns cannot be chosen.
+    pub(super) fn unused_columns(&self) -> Option<String> {
+        self.columns
+            .as_ref()
+            .map(|_| "`columns` applies only to delimited text, so every column was read".into())
+    }
 }
 
 /// The decimal mark. Once it is stated, the other mark may separate thousands.
@@ -89,6 +102,14 @@ impl Choice {
 }
 
 impl Columns {
+    pub(super) fn all() -> Self {
+        Self(vec![Choice::Span { first: 1, last: None }])
+    }
+
+    pub(super) fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().filter_map(|choice| if let Choice::Name(name) = choice { Some(&**name) } else { None })
+    }
+
     /// The chosen ranges of a row of `width` cells, counted from 0. `names` are the header's, each with
     /// its column.
     pub(super) fn resolve(
@@ -96,12 +117,7 @@ impl Columns {
         width: usize,
         names: impl Iterator<Item = (String, usize)>,
     ) -> Result<Vec<Range<usize>>> {
-        let mut found: HashMap<&str, Vec<usize>> = HashMap::new();
-        for choice in &self.0 {
-            if let Choice::Name(name) = choice {
-                found.insert(name, Vec::new());
-            }
-        }
+        let mut found: HashMap<&str, Vec<usize>> = self.names().map(|name| (name, Vec::new())).collect();
         for (name, column) in names {
             // A second column is enough to show that the name is ambiguous.
             if let Some(columns) = found.get_mut(name.as_str()).filter(|columns| columns.len() < 2) {

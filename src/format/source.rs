@@ -9,6 +9,7 @@ use flate2::read::MultiGzDecoder;
 use super::budget::too_many_bytes;
 use super::error::{ReadError, Result, invalid};
 use super::options::Limits;
+use super::safetensors;
 
 pub(super) type Bytes<'a> = Box<dyn Read + 'a>;
 
@@ -17,17 +18,37 @@ const GZIP: &[u8] = b"\x1f\x8b";
 /// Files that people mistake for ones that we read.
 const FOREIGN: &[(&[u8], &str)] = &[
     (GZIP, "gzipped twice"),
-    (b"PK\x03\x04", "a zip archive, such as .xlsx, .ods or .npz"),
     (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
     (b"BZh91AY", "compressed with bzip2"),
     (b"\xfd7zXZ", "compressed with xz"),
     (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
-    (b"\x89HDF", "HDF5"),
+    (b"\x89HDF", "HDF5, as h5py, Keras and netCDF write it"),
+    (b"CDF\x01", "netCDF"),
+    (b"CDF\x02", "netCDF"),
+    (b"ARROW1\0", "Arrow (Feather)"),
+    (b"FEA1\0", "Arrow (Feather)"),
+    (b"\xff\xff\xff\xff", "an Arrow stream, or other binary data"),
+    (b"GGUF\x02", "GGUF"),
+    (b"GGUF\x03", "GGUF"),
+    (b"\x80\x02", PICKLE),
+    (b"\x80\x03", PICKLE),
+    (b"\x80\x04", PICKLE),
+    (b"\x80\x05", PICKLE),
+    (b"X\n\0\0\0", "R's .rds"),
+    (b"RDX2\nX", "an R workspace"),
+    (b"RDX3\nX", "an R workspace"),
+    (b"Octave-1-L", "in Octave's binary format"),
+    (b"MATLAB 7.3 MAT", "a MATLAB workspace in HDF5"),
     (b"PAR1\x15", "Parquet"),
     (b"MATLAB 5.0 MAT", "a MATLAB workspace"),
     (b"\xff\xfe\0\0", "UTF-32 text"),
     (b"\0\0\xfe\xff", "UTF-32 text"),
 ];
+
+const PICKLE: &str = "a Python pickle, which is never unpickled";
+
+/// What a checkout has in the place of a large file that was not fetched.
+const LFS_POINTER: &[u8] = b"version https://git-lfs.github.com/spec/";
 
 /// A file's inflated bytes, the first few of which can be looked at.
 pub(super) struct Source<'a> {
@@ -40,7 +61,8 @@ impl<'a> Source<'a> {
 
     pub(super) fn open(input: Bytes<'a>, limits: Limits) -> Result<Self> {
         let sent = Self::limited(input, limits, "the file", ReadError::Io)?;
-        if !sent.head.starts_with(GZIP) {
+        // The length of a safetensors header may happen to start as gzip does.
+        if !sent.head.starts_with(GZIP) || safetensors::opens(&sent.head) {
             return Ok(sent);
         }
         let inflated = Box::new(MultiGzDecoder::new(sent.into_bytes()));
@@ -48,7 +70,7 @@ impl<'a> Source<'a> {
     }
 
     fn limited(inner: Bytes<'a>, limits: Limits, name: &'static str, blame: Blame) -> Result<Self> {
-        let mut rest = Box::new(Limited { inner, limits, name, blame, count: 0, ended: false });
+        let mut rest = Box::new(Limited::new(inner, limits, name, blame));
         let mut head = Vec::with_capacity(Self::HEAD);
         rest.by_ref().take(Self::HEAD as u64).read_to_end(&mut head).map_err(ReadError::from_source)?;
         Ok(Self { head, rest })
@@ -68,6 +90,9 @@ impl<'a> Source<'a> {
         let foreign = |kind| {
             invalid(format!("the file is {kind}; save the matrix as CSV, .npy, Matrix Market or JSON"))
         };
+        if self.head.starts_with(LFS_POINTER) {
+            return Err(invalid("the file is a Git LFS pointer; fetch the real one with `git lfs pull`"));
+        }
         if let Some((_, kind)) = FOREIGN.iter().find(|(magic, _)| self.head.starts_with(magic)) {
             return Err(foreign(*kind));
         }
@@ -84,13 +109,20 @@ impl<'a> Source<'a> {
 /// Says what an error of the layer below means.
 type Blame = fn(io::Error) -> ReadError;
 
-struct Limited<'a> {
+/// Holds a stream to the byte limit, and turns its errors into ours.
+pub(super) struct Limited<'a> {
     inner: Bytes<'a>,
     limits: Limits,
     name: &'static str,
     blame: Blame,
     count: u64,
     ended: bool,
+}
+
+impl<'a> Limited<'a> {
+    pub(super) fn new(inner: Bytes<'a>, limits: Limits, name: &'static str, blame: Blame) -> Self {
+        Self { inner, limits, name, blame, count: 0, ended: false }
+    }
 }
 
 impl Read for Limited<'_> {

@@ -18,6 +18,8 @@ pub(super) struct Text<'a, 'b> {
     start: usize,
     end: usize,
     lines_read: usize,
+    /// How the lines start that part the text into sections, if any do.
+    heading: Option<&'static [u8]>,
 }
 
 /// A line without its end, and its number from 1.
@@ -33,7 +35,7 @@ impl<'a, 'b> Text<'a, 'b> {
     const USUAL_WINDOW: usize = 128 << 10;
 
     pub(super) fn new(source: Bytes<'a>, budget: &'a Budget<'b>) -> Self {
-        Self { source, budget, buffer: Vec::new(), start: 0, end: 0, lines_read: 0 }
+        Self { source, budget, buffer: Vec::new(), start: 0, end: 0, lines_read: 0, heading: None }
     }
 
     #[inline]
@@ -55,6 +57,8 @@ impl<'a, 'b> Text<'a, 'b> {
             (self.start, self.end) = (0, self.end - self.start);
             if self.buffer.len() < Self::USUAL_WINDOW.max(2 * self.end) {
                 let len = Self::FIRST_WINDOW.max(2 * self.buffer.len());
+                // Buffers that double can fill a budget to the byte, and the allocator rounds each one up.
+                self.budget.charge(len / 8, 1)?;
                 self.budget.grow(&mut self.buffer, len)?;
                 self.buffer.resize(len, 0);
             }
@@ -65,7 +69,7 @@ impl<'a, 'b> Text<'a, 'b> {
     }
 
     /// Widens the window to `len` bytes, if the text has as many.
-    fn look_ahead(&mut self, len: usize) -> Result<&[u8]> {
+    pub(super) fn look_ahead(&mut self, len: usize) -> Result<&[u8]> {
         while self.window().len() < len && self.fill()? {}
         Ok(&self.window()[..len.min(self.end - self.start)])
     }
@@ -96,9 +100,29 @@ impl<'a, 'b> Text<'a, 'b> {
         }
     }
 
+    /// Makes [`Self::line`] stop short of each line that starts so, as if the text ended there.
+    pub(super) fn part_at(&mut self, heading: &'static [u8]) {
+        self.heading = Some(heading);
+    }
+
+    /// Passes over what is left of this section, and gives the next one's heading.
+    pub(super) fn next_section(&mut self) -> Result<Option<Line<'_>>> {
+        while self.line(|_| false)?.is_some() {}
+        self.any_line(|_| false)
+    }
+
     /// The next line, ended by LF, CRLF or CR. While `goes_on` says so of a line, the next is joined
     /// to it.
-    pub(super) fn line(&mut self, mut goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
+    pub(super) fn line(&mut self, goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
+        if let Some(heading) = self.heading
+            && self.look_ahead(heading.len())? == heading
+        {
+            return Ok(None);
+        }
+        self.any_line(goes_on)
+    }
+
+    fn any_line(&mut self, mut goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
         if self.look_ahead(1)?.is_empty() {
             return Ok(None);
         }

@@ -67,7 +67,8 @@ impl Matrix {
         T::entries_of(self, Key)
     }
 
-    /// Reads a file of any [`Format`], gzipped or not, told from its content. A 1-D array is a row.
+    /// Reads a file of any [`Format`], gzipped or not, told from its content; or a safetensors, `.npz`
+    /// or Octave file that holds one matrix. A 1-D array is a row.
     /// The second value lists what was skipped or assumed, such as a header.
     ///
     /// ```

@@ -5,6 +5,7 @@ mod access;
 mod campaign;
 mod commands;
 mod crashes;
+mod files;
 mod held_shares;
 mod lifecycle;
 mod misbehaviour;

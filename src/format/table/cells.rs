@@ -60,7 +60,7 @@ fn without_remark(line: &[u8]) -> &[u8] {
     let Some((row, remark)) = memchr(b'#', line).map(|at| line.split_at(at)) else { return line };
     let after_numbers = row.last().is_some_and(u8::is_ascii_whitespace)
         && row.trim_ascii_end().last().is_some_and(u8::is_ascii_digit)
-        && row.iter().all(|byte| byte.is_ascii_digit() || b"+-.eE,;| \t".contains(byte));
+        && row.iter().all(|byte| byte.is_ascii_digit() || b"+-.eEdD,;| \t".contains(byte));
     if after_numbers && remark.starts_with(b"# ") { row } else { line }
 }
 

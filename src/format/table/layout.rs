@@ -2,11 +2,16 @@
 
 use std::fmt::Write;
 
-use super::cells::{Cell, Cells, Quotes, SPACES};
-use super::notation::{is_missing, is_numeric};
+use super::cells::{Cells, SPACES};
+use super::comments::{self, CommentedNames};
+use super::doubts;
+use super::notation::is_numeric;
+use super::row::{
+    Kind, Row, from_first_label, integer, rows_are_labelled, rows_are_named, rows_are_numbered,
+    rows_start_quoted,
+};
 use super::sample::{Record, Sample};
-use crate::format::error::{Result, invalid, invalid_line};
-use crate::format::literal::{self, Number};
+use crate::format::error::{ReadError, Result, invalid, invalid_line};
 use crate::format::options::ReadOptions;
 
 pub(super) struct Layout<'a> {
@@ -15,6 +20,8 @@ pub(super) struct Layout<'a> {
     /// Cells in a row, those of the index column included.
     pub width: usize,
     pub header: Option<Header<'a>>,
+    /// How many columns at the left label the rows.
+    pub index_columns: usize,
     pub warnings: Vec<String>,
 }
 
@@ -22,158 +29,136 @@ pub(super) struct Header<'a> {
     pub names: Cells<'a>,
     /// The column of the first name, which is 1 where the index column has no cell in the header.
     pub first_column: usize,
-    pub has_index: bool,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Kind {
-    Empty,
-    Number,
-    /// A missing value or a mistyped number: no number, and no evidence of a header either.
-    Broken,
-    Word,
-}
-
-impl Kind {
-    fn of(cell: Cell) -> Self {
-        let is_garbled =
-            |text: &str| text.contains(char::is_numeric) && !text.starts_with(char::is_alphabetic);
-        match cell.text {
-            [] => Self::Empty,
-            text if is_numeric(text) => Self::Number,
-            text if is_missing(text) => Self::Broken,
-            _ if is_garbled(&String::from_utf8_lossy(cell.start())) => Self::Broken,
-            _ => Self::Word,
-        }
-    }
-}
-
-/// What a record that is not blank consists of.
-struct Row<'a> {
-    record: &'a Record,
-    cells: Cells<'a>,
-    first: Kind,
-    /// Cells up to the last that is not empty, and cells in all.
-    width: usize,
-    padded_width: usize,
-    filled: usize,
-    numbers: usize,
-    words: usize,
-}
-
-impl<'a> Row<'a> {
-    fn new(record: &'a Record, separator: u8) -> Option<Self> {
-        let cells = Cells::new(&record.bytes, separator);
-        let first = Kind::of(cells.clone().next()?);
-        let mut row =
-            Self { record, cells, first, width: 0, padded_width: 0, filled: 0, numbers: 0, words: 0 };
-        for kind in row.cells.clone().map(Kind::of) {
-            row.padded_width += 1;
-            row.numbers += usize::from(kind == Kind::Number);
-            row.words += usize::from(kind == Kind::Word);
-            if kind != Kind::Empty {
-                row.filled += 1;
-                row.width = row.padded_width;
-            }
-        }
-        (row.width > 0).then_some(row)
-    }
-
-    fn shape(&self) -> (usize, usize) {
-        (self.width, self.numbers)
-    }
-
-    fn is_labels(&self) -> bool {
-        self.numbers == 0 && self.words > 0
-    }
-
-    fn has_prose(&self) -> bool {
-        self.words > 0 || self.record.bytes.windows(3).any(|run| run.iter().all(u8::is_ascii_alphabetic))
-    }
-
-    fn ends_in_number(&self) -> bool {
-        Cells::new(&self.record.bytes, SPACES).last().is_some_and(|word| is_numeric(word.text))
-    }
-
-    fn is_quoted(&self, column: usize) -> bool {
-        self.cells.clone().nth(column).is_some_and(|cell| cell.quotes == Quotes::Closed)
-    }
-
-    fn has_floats(&self) -> bool {
-        self.cells.clone().any(|cell| integer(cell).is_none() && is_numeric(cell.text))
-    }
-
-    /// The integer from which the cells count up by one, leaving out the first `skip`.
-    fn counts_from(&self, skip: usize) -> Option<i128> {
-        counts_from(self.cells.clone().take(self.width).skip(skip))
-    }
-}
-
-fn integer(cell: Cell) -> Option<i128> {
-    if let Ok(Number::Integer(x)) = literal::parse(cell.text) { Some(x) } else { None }
-}
-
-fn counts_from<'a>(mut cells: impl Iterator<Item = Cell<'a>>) -> Option<i128> {
-    let start = integer(cells.next()?)?;
-    cells.zip(start + 1..).all(|(cell, expected)| integer(cell) == Some(expected)).then_some(start)
-}
-
-/// Whether the first column numbers the rows, from 0 as pandas does or from 1 as R does.
-fn rows_are_numbered(rows: &[Row]) -> bool {
-    matches!(counts_from(rows.iter().filter_map(|row| row.cells.clone().next())), Some(0 | 1))
-}
-
-/// Whether the first column holds names, dates or rising integers, as an index does.
-fn rows_are_labelled(rows: &[Row]) -> bool {
-    let labels = || rows.iter().map(|row| row.cells.clone().next().and_then(integer));
-    rows.iter().all(|row| matches!(row.first, Kind::Word | Kind::Broken))
-        || (rows.len() > 1 && labels().all(|label| label.is_some()) && labels().is_sorted_by(|a, b| a < b))
+    pub line: usize,
 }
 
 impl<'a> Layout<'a> {
     pub(super) fn detect(sample: &'a Sample, options: &ReadOptions) -> Result<Self> {
         let rows: Vec<_> =
             sample.records.iter().filter_map(|record| Row::new(record, sample.separator)).collect();
-        let no_data =
-            || invalid("the file has no row of numbers; send CSV, .npy, Matrix Market or JSON with one");
-        let typical = typical_row(&rows).ok_or_else(no_data)?;
-        let mut start = first_data_row(&rows, typical, options.header);
-        let (above, below) = rows.split_at(start);
-        let mut names = names_row(above, below, typical.width, sample.separator, options)?;
-        if names.is_none() && is_numeric_header(below, options.header) {
-            names = Some(below.first().ok_or_else(no_data)?);
-            start += 1;
-        }
-        let (above, data) = rows.split_at(start);
-        let first = data.first().ok_or_else(no_data)?;
-        // A first row that ends in empty cells is as wide as the rows below show it to be.
-        let widths = data.iter().map(|row| row.width).filter(|&width| width <= first.padded_width);
-        let width = widths.chain(names.map(|row| row.width)).max().unwrap_or(first.width);
-        let header = names.map(|row| {
-            let first_column = usize::from(row.padded_width < width);
-            let unnamed =
-                row.cells.clone().next().is_some_and(|cell| matches!(cell.text, b"" | b"Unnamed: 0"));
-            Header {
+        let Parts { above, names, commented, data } = Parts::find(&rows, sample, options)?;
+        let width = table_width(names, data);
+        let header = match (names, &commented) {
+            (Some(row), _) => Some(Header {
                 names: row.cells.clone(),
-                first_column,
-                has_index: width > 1 && (first_column == 1 || unnamed),
+                first_column: usize::from(row.padded_width < width),
+                line: row.record.line,
+            }),
+            (None, Some(comment)) if comment.is_asked_for(options) => {
+                Some(Header { names: comment.names.clone(), first_column: 0, line: comment.line })
             }
-        });
+            (None, _) => None,
+        };
+        let index_columns = index_columns(names, data, width);
+
         let mut warnings = skipped_lines(above, names, options);
-        if names.is_none() && options.header.is_none() && resembles_header(data) {
-            warnings.push(format!(
-                "line {} looks like column names, and was read as data; set `header` to true to skip it, \
-                 or to false to confirm",
-                first.record.line
-            ));
+        warnings.extend(match (names, &commented) {
+            (Some(row), _) if !row.is_labels() && options.header == Some(true) => {
+                doubts::data_taken_as_names(row, data)
+            }
+            (None, Some(comment)) if options.header == Some(true) => comment.doubt(data),
+            (None, _) if options.header.is_none() => doubts::names_read_as_data(data),
+            _ => None,
+        });
+        if let Some(row) = names.filter(|&row| above.last().is_some_and(|last| std::ptr::eq(last, row))) {
+            warnings.extend(doubts::second_header(row, data));
         }
         if sample.separator == b',' && !sample.declared && options.decimal.is_none() {
-            warnings.extend(commas_within_numbers(above, data, header.is_some())?);
+            warnings.extend(doubts::commas_within_numbers(above, data, header.is_some())?);
         }
+        if options.columns.is_none() {
+            // On the user's word, no line above is a header.
+            let above = if options.header == Some(false) { &[] } else { above };
+            warnings.extend(match index_columns {
+                0 => commented
+                    .and_then(|comment| comment.unnamed_column())
+                    .or_else(|| doubts::labels_read_as_data(above, names, data)),
+                count => Some(skipped_index(count)),
+            });
+        }
+
         let last_skipped = above.last().map_or(0, |row| row.record.line);
         let data = &sample.records[sample.records.partition_point(|record| record.line <= last_skipped)..];
-        Ok(Self { data, width, header, warnings })
+        Ok(Self { data, width, header, index_columns, warnings })
     }
+}
+
+/// The sample's rows, by what they are.
+struct Parts<'r, 'a> {
+    /// Titles, the header and notes.
+    above: &'r [Row<'a>],
+    names: Option<&'r Row<'a>>,
+    /// A comment that could be the header, where no row is.
+    commented: Option<CommentedNames<'a>>,
+    /// Never empty.
+    data: &'r [Row<'a>],
+}
+
+impl<'r, 'a> Parts<'r, 'a> {
+    fn find(rows: &'r [Row<'a>], sample: &'a Sample, options: &ReadOptions) -> Result<Self> {
+        let typical = typical_row(rows).ok_or_else(|| no_data(sample))?;
+        let mut start = first_data_row(rows, typical, options.header);
+        let (above, below) = rows.split_at(start);
+        let first = below.first().ok_or_else(|| no_data(sample))?;
+        let mut names = names_row(above, below, typical.width, sample.separator, options)?;
+        let mut commented = None;
+        if names.is_none() && options.header != Some(false) {
+            commented = comments::names(sample, below, table_width(None, below), options);
+            let on_users_word = options.header == Some(true)
+                && commented.as_ref().is_none_or(|comment| comment.gives_way(below));
+            if on_users_word || is_numeric_header(below) {
+                names = Some(first);
+                commented = None;
+                start += 1;
+            }
+        }
+        start += names.map_or(0, |names| lower_levels(names, &rows[start..]));
+        let (above, data) = rows.split_at(start);
+        if data.is_empty() { Err(no_data(sample)) } else { Ok(Self { above, names, commented, data }) }
+    }
+}
+
+fn no_data(sample: &Sample) -> ReadError {
+    invalid(if sample.comments.is_empty() {
+        "the file has no row of numbers; send CSV, .npy, Matrix Market or JSON with one"
+    } else {
+        "the file has no row of numbers, and lines that start with `#` are comments; \
+         put quotes round any label that starts so"
+    })
+}
+
+/// A first row that ends in empty cells is as wide as the rows below show it to be.
+fn table_width(names: Option<&Row>, data: &[Row]) -> usize {
+    let widths = data.iter().map(|row| row.width).filter(|&width| width <= data[0].padded_width);
+    widths.chain(names.map(|row| row.width)).fold(data[0].width, usize::max)
+}
+
+/// The columns at the left that have no name or, with no header, R's row names.
+fn index_columns(names: Option<&Row>, data: &[Row], width: usize) -> usize {
+    let Some(names) = names else {
+        return usize::from(rows_start_quoted(data) && (rows_are_numbered(data) || rows_are_named(data)));
+    };
+    if names.padded_width < width {
+        return 1;
+    }
+    let has_floats = |column| {
+        let mut cells = data.iter().filter_map(|row| row.cells.clone().nth(column));
+        cells.any(|cell| integer(cell).is_none() && is_numeric(cell.text))
+    };
+    // pandas has a column for each level of an index, and none has this many.
+    const MOST: usize = 16;
+    let leftmost = names.cells.clone().take(MOST.min(width - 1)).zip(0..);
+    let is_unnamed = |name: &[u8]| name.is_empty() || name.starts_with(b"Unnamed: 0");
+    leftmost
+        .take_while(|&(name, column)| is_unnamed(name.text) && (column == 0 || !has_floats(column)))
+        .count()
+}
+
+fn skipped_index(columns: usize) -> String {
+    let skipped = if columns == 1 { "column 1".into() } else { format!("columns 1 to {columns}") };
+    format!(
+        "skipped {skipped} as an index or row names, with no name above; set `columns` to `1-` to keep all"
+    )
 }
 
 /// A row of the shape that accounts for the most numbers.
@@ -222,9 +207,14 @@ fn names_row<'r, 'a>(
     let labels = || above.iter().filter(|row| row.is_labels());
     // Names come below a row of groups, which has holes, and above a row of units.
     let complete = labels().find(|row| row.width == width && row.filled == width);
+    let beside_index = labels().rfind(|row| row.width == width);
     let holed = labels()
         .rfind(|row| row.width.min(2) == width.min(2) && (row.width..=row.padded_width).contains(&width));
-    if let Some(names) = complete.or(holed) {
+    // Below the names, pandas gives the levels of an index a row of their own.
+    let names_the_index = |row: &&Row| {
+        beside_index.is_some_and(|names| names.cells.clone().take(row.width).all(|cell| cell.text.is_empty()))
+    };
+    if let Some(names) = complete.or(holed.filter(|row| !names_the_index(row))).or(beside_index) {
         return Ok(Some(names));
     }
     if !last.is_labels() {
@@ -245,7 +235,7 @@ fn names_row<'r, 'a>(
         return Ok(Some(last));
     }
     let other_cause = match (one_short, separator) {
-        (true, _) => "or to true if the first column is an index",
+        (true, _) => "or to true if the first column is an index or row names",
         (false, b',') if last.width < width => "or quote the numbers if they have commas in them",
         (false, _) => "or else give each column one name",
     };
@@ -259,32 +249,32 @@ fn names_row<'r, 'a>(
     ))
 }
 
-/// Whether the first of these rows is a header although it has numbers: on the user's word, or as
-/// the `,0,1,2` of pandas.
-fn is_numeric_header(rows: &[Row], header: Option<bool>) -> bool {
-    header.unwrap_or_else(|| match rows {
-        [first, rest @ ..] if first.first == Kind::Empty && first.counts_from(1) == Some(0) => {
-            rows_are_numbered(rest) || (first.width > 2 && rows_are_labelled(rest))
-        }
-        _ => false,
-    })
+/// Whether the first of these rows is a header although it has numbers, since it leaves out the name
+/// of a column that labels the rows, as pandas and R do.
+fn is_numeric_header(rows: &[Row]) -> bool {
+    let [first, rest @ ..] = rows else { return false };
+    let labelled = from_first_label(rest);
+    let Some(next) = labelled.first() else { return false };
+    if first.first != Kind::Empty {
+        let is_quoted = first.is_quoted(0) && first.is_quoted(first.width - 1);
+        return is_quoted && first.width + 1 == next.width && rows_start_quoted(labelled);
+    }
+    if first.counts_from(1) == Some(0) {
+        return rows_are_numbered(labelled) || (first.width > 2 && rows_are_labelled(labelled));
+    }
+    let has_names = labelled.iter().all(|row| row.first == Kind::Word) || rows_start_quoted(labelled);
+    has_names || (labelled.len() > 1 && (rows_are_named(labelled) || rows_are_numbered(labelled)))
 }
 
-/// Whether a first row of numbers could well be names: `0,1,2`, a run of years, or any row whose
-/// spelling sets it apart from the next.
-fn resembles_header(data: &[Row]) -> bool {
-    let [first, rest @ ..] = data else { return false };
-    let unlike_the_rest = rest.first().is_some_and(Row::has_floats);
-    let quoted_alone =
-        first.is_quoted(first.width - 1) && rest.first().is_some_and(|row| !row.is_quoted(first.width - 1));
-    let labels = usize::from(first.first == Kind::Word);
-    let is_run = first.width > labels + 1;
-    match first.counts_from(labels) {
-        Some(0 | 1900..2100) if is_run => true,
-        Some(0) if first.width == 1 => !rest.is_empty(),
-        Some(_) if is_run && unlike_the_rest => true,
-        _ => (quoted_alone || rest.first().is_some_and(|row| row.words < first.words)) && !first.has_floats(),
-    }
+/// How many of the rows below the names are further levels of the header, which have no label in
+/// the index column. A row of data may lack its label too, so there must be more evidence.
+fn lower_levels(names: &Row, rows: &[Row]) -> usize {
+    let labelled = from_first_label(rows);
+    let counts_from_zero =
+        labelled.first().is_some_and(|row| row.integer(0) == Some(0)) && rows_are_numbered(labelled);
+    let all_labelled = !labelled.is_empty() && labelled.iter().all(|row| row.first != Kind::Empty);
+    let has_levels = counts_from_zero || (all_labelled && names.has_groups());
+    if names.first == Kind::Empty && has_levels { rows.len() - labelled.len() } else { 0 }
 }
 
 fn skipped_lines(above: &[Row], names: Option<&Row>, options: &ReadOptions) -> Vec<String> {
@@ -300,35 +290,4 @@ fn skipped_lines(above: &[Row], names: Option<&Row>, options: &ReadOptions) -> V
         warnings.push(format!("skipped line {line} as a header; set `header` to true to confirm"));
     }
     warnings
-}
-
-/// Looks for signs that the commas which separate cells are really part of the numbers.
-fn commas_within_numbers(above: &[Row], data: &[Row], has_header: bool) -> Result<Option<String>> {
-    let digits = |cell: Cell| cell.quotes == Quotes::None && cell.text.iter().all(u8::is_ascii_digit);
-    let one_number = |row: &Row| row.padded_width <= 2 && is_numeric(&row.record.bytes);
-    if let (Some(name), Some(first)) = (above.last(), data.first())
-        && name.padded_width == 1
-        && !first.record.after_gap
-        && data.iter().all(one_number)
-        && data.iter().any(|row| row.width == 2)
-    {
-        return Err(invalid_line(
-            first.record.line,
-            "this could be one column with decimal commas under its name, or two columns under a title; \
-             set `decimal` to `comma` or `point`",
-        ));
-    }
-    let zero_padded = |cell: Cell| digits(cell) && matches!(cell.text, [b'0', _, ..]);
-    let grouped = |row: &Row| {
-        let is_group = |cell: Cell| matches!(cell.text, [_, _, _] | [_, _, _, b'.', ..]);
-        row.cells.clone().nth(1).is_some_and(is_group) && is_numeric(&row.record.bytes)
-    };
-    let suspect = data.iter().any(|row| row.cells.clone().skip(1).any(zero_padded))
-        || (data.len() > 1 && data.iter().all(grouped));
-    // A name for each cell shows that the commas separate.
-    Ok((suspect && !has_header).then(|| {
-        "every comma was read as a separator, but some could mark decimals or thousands; \
-         set `decimal` to `point` to confirm, or else take the marks out or set it to `comma`"
-            .into()
-    }))
 }

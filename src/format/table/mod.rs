@@ -3,53 +3,69 @@
 //! The first records decide the separator and the layout. Every row after that is held to them.
 
 mod cells;
+mod comments;
+mod doubts;
+mod impostors;
 mod layout;
 mod notation;
+mod row;
 mod sample;
 
 use std::ops::Range;
 
 use self::cells::{Cell, Cells, Quotes, is_comment, next_record, trim};
 use self::layout::{Header, Layout};
-use self::notation::{Notation, is_missing};
+use self::notation::{Notation, is_missing, is_numeric};
 use self::sample::Sample;
 use super::Parsed;
 use super::budget::Budget;
 use super::error::{Place, ReadError, Result, invalid, invalid_line, quote_name};
+use super::literal;
 use super::numbers::Numbers;
 use super::options::ReadOptions;
 use super::text::{Line, Text};
 use crate::math::matrix::{Entries, Matrix};
 
-pub(super) fn read(mut text: Text, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {
-    let sample = Sample::take(&mut text, options.decimal, budget)?;
-    let Layout { data, width, header, mut warnings } = Layout::detect(&sample, options)?;
-    let selection = Selection::new(options, width, header.as_ref())?;
-    if options.columns.is_none() && selection.len() < width {
-        warnings.push(
-            "skipped column 1 as an index, since it has no name; set `columns` to `1-` to keep it".into(),
-        );
-    }
+pub(super) fn read(text: &mut Text, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {
+    let sample = Sample::take(text, options.decimal, budget)?;
+    let bannerless = impostors::bannerless_market(&sample, options)?;
+    let mut parsed = read_rows(text, &sample, options, budget).map_err(|error| match error {
+        ReadError::Invalid(_) => impostors::markdown(&sample).unwrap_or(error),
+        error => error,
+    })?;
+    parsed.warnings.extend(bannerless);
+    Ok(parsed)
+}
+
+fn read_rows(text: &mut Text, sample: &Sample, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {
+    let Layout { data, width, header, index_columns, mut warnings } = Layout::detect(sample, options)?;
+    let selection = Selection::new(options, index_columns..width, header.as_ref())?;
     let mut body = Body {
         separator: sample.separator,
         width,
         header,
         selection: &selection,
         notation: Notation::new(options.decimal),
-        numbers: Numbers::new(budget),
+        numbers: Numbers::new(options.integers, budget),
         rows: 0,
         hole: None,
         hole_before: None,
         total: None,
+        hidden_row: None,
     };
+    for comment in &sample.comments {
+        body.comment(comment.as_line());
+    }
     for record in data {
         if record.after_gap {
             body.blank(record.line - 1, false);
         }
         body.row(record.as_line())?;
     }
-    while let Some(line) = next_record(&mut text)? {
-        if !is_comment(line.bytes) {
+    while let Some(line) = next_record(text)? {
+        if is_comment(line.bytes) {
+            body.comment(line);
+        } else {
             body.row(line)?;
         }
     }
@@ -66,11 +82,11 @@ struct Selection {
 }
 
 impl Selection {
-    fn new(options: &ReadOptions, width: usize, header: Option<&Header>) -> Result<Self> {
+    fn new(options: &ReadOptions, all_but_index: Range<usize>, header: Option<&Header>) -> Result<Self> {
+        let width = all_but_index.end;
         let names = header
             .into_iter()
             .flat_map(|header| header.names.clone().map(Cell::name).zip(header.first_column..width));
-        let all_but_index = usize::from(header.is_some_and(|header| header.has_index))..width;
         let as_chosen = match &options.columns {
             Some(columns) => columns.resolve(width, names)?,
             None => vec![all_but_index],
@@ -87,6 +103,11 @@ impl Selection {
 
     fn len(&self) -> usize {
         self.as_chosen.iter().map(Range::len).sum()
+    }
+
+    fn contains(&self, column: usize) -> bool {
+        let later = self.in_file_order.partition_point(|range| range.end <= column);
+        self.in_file_order.get(later).is_some_and(|range| range.contains(&column))
     }
 
     /// Puts columns that were read in the file's order into the chosen one.
@@ -126,6 +147,8 @@ struct Body<'a, 'b> {
     hole_before: Option<usize>,
     /// The first line whose label, in a column that is not read, calls it a total.
     total: Option<usize>,
+    /// The first comment that could be a row whose label starts with `#`.
+    hidden_row: Option<usize>,
 }
 
 impl Body<'_, '_> {
@@ -133,6 +156,32 @@ impl Body<'_, '_> {
         if has_separators || (self.width == 1 && (self.rows > 0 || self.header.is_some())) {
             self.hole.get_or_insert(line);
         }
+    }
+
+    fn comment(&mut self, line: Line) {
+        let is_header = self.header.as_ref().is_some_and(|header| header.line == line.number);
+        if self.hidden_row.is_none() && !is_header && self.could_be_row(line.bytes) {
+            self.hidden_row = Some(line.number);
+        }
+    }
+
+    /// Whether a comment has a label, and then an entry for each column that is read.
+    fn could_be_row(&self, comment: &[u8]) -> bool {
+        let mut cells = Cells::new(comment, self.separator);
+        let Some(label) = cells.find(|cell| !cell.text.is_empty()) else { return false };
+        let label = label.text.strip_prefix(b"#").unwrap_or(label.text);
+        // In a column of numbers only `#7` passes for a label: `# 7` is an entry that was struck out.
+        let is_label =
+            !self.selection.contains(0) || (!label.is_empty() && label.iter().all(u8::is_ascii_digit));
+        let rest = cells.clone().zip(1..self.width);
+        let mut entries =
+            rest.clone().filter(|&(_, column)| self.selection.contains(column)).map(|(cell, _)| cell.text);
+        is_label
+            && !is_total(trim(label))
+            && rest.count() == self.width - 1
+            && cells.skip(self.width - 1).all(|cell| cell.text.is_empty())
+            && entries.clone().any(is_numeric)
+            && entries.all(|text| text.is_empty() || is_numeric(text) || is_missing(text))
     }
 
     fn row(&mut self, line: Line) -> Result<()> {
@@ -155,12 +204,13 @@ impl Body<'_, '_> {
             match ranges {
                 [range, later @ ..] if column >= range.start => {
                     let number = self.notation.read(cell.text, place)?;
-                    self.numbers.push(number.ok_or_else(|| self.no_number(cell, place))?, place)?;
+                    let number = number.ok_or_else(|| self.no_number(cell, line, place))?;
+                    self.numbers.push_spelt(number, cell.text, place)?;
                     if column + 1 == range.end {
                         ranges = later;
                     }
                 }
-                _ if column == 0 && is_total(cell) => _ = self.total.get_or_insert(line.number),
+                _ if column == 0 && is_total(cell.text) => _ = self.total.get_or_insert(line.number),
                 _ => {}
             }
         }
@@ -169,6 +219,9 @@ impl Body<'_, '_> {
 
     #[cold]
     fn ragged(&self, line: Line) -> ReadError {
+        if let Some(error) = impostors::fence(line) {
+            return error;
+        }
         let cells = Cells::new(line.bytes, self.separator).zip(1..).filter(|(cell, _)| !cell.text.is_empty());
         let (row, width, len) = (self.rows, self.width, cells.last().map_or(0, |(_, len)| len));
         let hint =
@@ -183,7 +236,16 @@ impl Body<'_, '_> {
     }
 
     #[cold]
-    fn no_number(&self, cell: Cell, place: Place) -> ReadError {
+    fn no_number(&self, cell: Cell, line: Line, place: Place) -> ReadError {
+        if let Some(error) = impostors::fence(line) {
+            return error;
+        }
+        // The comma in `(1,2)` may have been taken for a separator.
+        let split_pair = cell.text.starts_with(b"(").then(|| memchr::memmem::find(line.bytes, cell.text));
+        let entry = split_pair.flatten().map_or(cell.text, |at| &line.bytes[at..]);
+        if let Some(cause) = literal::foreign_notation(entry) {
+            return place.refuse(cause);
+        }
         let name = self.header.as_ref().and_then(|header| {
             let name = header.names.clone().nth((place.column - 1).checked_sub(header.first_column)?)?;
             // Under `header=true` a name may really be an entry.
@@ -223,12 +285,16 @@ impl Body<'_, '_> {
                 "line {line} looks like a row of totals, and was read as data; put `#` before it to skip it"
             )
         }));
-        self.numbers.finish()
+        warnings.extend(self.hidden_row.map(|line| {
+            format!(
+                "skipped line {line} as a comment, but it could be a row whose label starts with `#`; \
+                 put quotes round every such label to have its row read"
+            )
+        }));
+        self.numbers.finish(warnings)
     }
 }
 
-fn is_total(label: Cell) -> bool {
-    ["total", "totals", "grand total", "sum"]
-        .iter()
-        .any(|word| label.text.eq_ignore_ascii_case(word.as_bytes()))
+fn is_total(label: &[u8]) -> bool {
+    ["total", "totals", "grand total", "sum"].iter().any(|word| label.eq_ignore_ascii_case(word.as_bytes()))
 }

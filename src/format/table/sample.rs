@@ -1,9 +1,11 @@
 //! The first records of a table, from which its separator and layout are told.
 
 use super::cells::{Cells, SPACES, is_comment, next_record, trim};
+use super::impostors;
 use super::notation::is_numeric;
 use crate::format::budget::Budget;
 use crate::format::error::{Result, invalid_line};
+use crate::format::literal::is_complex;
 use crate::format::market;
 use crate::format::options::Decimal;
 use crate::format::text::{Line, Text};
@@ -23,6 +25,8 @@ impl Record {
 
 pub(super) struct Sample {
     pub records: Vec<Record>,
+    /// The comments above and among them. Of a great many, only the first and the last are kept.
+    pub comments: Vec<Record>,
     pub separator: u8,
     /// Whether a `sep=` line gave the separator.
     pub declared: bool,
@@ -35,17 +39,22 @@ impl Sample {
     const ENOUGH_BYTES: usize = 64 << 10;
 
     pub(super) fn take(text: &mut Text, decimal: Option<Decimal>, budget: &Budget) -> Result<Self> {
-        let (mut records, mut size, mut declared, mut gap) = (Vec::new(), 0, None, false);
+        let mut records = Vec::new();
+        let mut comments = Vec::new();
+        let mut size = 0;
+        let mut declared = None;
+        let mut gap = false;
         while records.len() < if size < Self::ENOUGH_BYTES { Self::MAX_RECORDS } else { Self::ENOUGH_RECORDS }
             && let Some(line) = next_record(text)?
         {
             match line.bytes {
-                bytes if is_comment(bytes) => {}
+                bytes if is_comment(bytes) => Self::keep_comment(line, &mut comments, budget)?,
                 // Read as a table, its sizes and coordinates would pass for entries.
                 bytes if market::resembles_banner(bytes) => {
                     let cause =
                         "a Matrix Market file must start with `%%MatrixMarket`, with nothing before it";
-                    return Err(invalid_line(line.number, cause));
+                    let fence = records.iter().find_map(|record: &Record| impostors::fence(record.as_line()));
+                    return Err(fence.unwrap_or_else(|| invalid_line(line.number, cause)));
                 }
                 bytes if records.is_empty() && declared_separator(bytes).is_some() => {
                     declared = declared_separator(bytes);
@@ -60,7 +69,22 @@ impl Sample {
             }
         }
         let separator = declared.unwrap_or_else(|| likeliest_separator(&records, decimal));
-        Ok(Self { records, separator, declared: declared.is_some() })
+        Ok(Self { records, comments, separator, declared: declared.is_some() })
+    }
+
+    /// Whether the file may have more records.
+    pub(super) fn is_partial(&self) -> bool {
+        self.records.len() == Self::MAX_RECORDS
+    }
+
+    fn keep_comment(line: Line, comments: &mut Vec<Record>, budget: &Budget) -> Result<()> {
+        let is_full = comments.len() == Self::MAX_RECORDS;
+        let mut bytes = if is_full { comments.remove(Self::MAX_RECORDS / 2).bytes } else { Vec::new() };
+        bytes.clear();
+        budget.grow(&mut bytes, line.bytes.len())?;
+        bytes.extend_from_slice(line.bytes);
+        comments.push(Record { line: line.number, bytes, after_gap: false });
+        Ok(())
     }
 }
 
@@ -97,7 +121,7 @@ fn evidence(records: &[Record], separator: u8) -> impl Ord + use<> {
         for cell in Cells::new(&record.bytes, separator).take(CELLS_JUDGED) {
             cells += 1;
             filled += usize::from(!cell.text.is_empty());
-            numbers += usize::from(is_numeric(cell.text));
+            numbers += usize::from(is_numeric(cell.text) || is_complex(cell.text));
         }
         // A lone number counts for the tab, but below a row that splits: a tab beside it may be padding.
         let splits = if separator == b'\t' { filled > 1 } else { cells > 1 };

@@ -8,7 +8,7 @@ fn npy_file(version: u8, header: &str, entries: &[u8]) -> Vec<u8> {
         .concat()
 }
 
-fn array(descr: &str, fortran_order: &str, shape: &str, entries: &[u8]) -> Vec<u8> {
+pub(super) fn array(descr: &str, fortran_order: &str, shape: &str, entries: &[u8]) -> Vec<u8> {
     npy_file(
         1,
         &format!("{{'descr': '{descr}', 'fortran_order': {fortran_order}, 'shape': {shape}, }}  \n"),
@@ -127,7 +127,7 @@ fn memory_is_reserved_in_proportion_and_may_be_denied() {
                 left.checked_sub(bytes).map(|rest| left = rest).is_some()
             })
         };
-        assert_eq!(read_within(2 * size).unwrap().matrix, matrix);
+        assert_eq!(read_within(2 * size + (1 << 20)).unwrap().matrix, matrix);
         assert!(matches!(read_within(size - 1), Err(ReadError::NoMemory)));
     }
     let endless_line = read(io::repeat(b'1'), &ReadOptions::default(), &mut |bytes| bytes < 1 << 20);

@@ -1,9 +1,13 @@
 //! Files as data, each with the matrix or the refusal that it must give.
 
 mod binary;
+mod containers;
+mod labels;
 mod properties;
 mod structured;
 mod table;
+mod whole;
+mod written;
 
 use std::io::Write;
 
@@ -65,19 +69,27 @@ enum Expected<'a> {
 }
 use Expected::{Gives, Refused, Warns};
 
-/// Holds the file, and the file gzipped, to what is expected. `query` is options as in a URL.
-#[track_caller]
-fn check_with(query: &str, file: impl AsRef<[u8]>, expected: Expected) {
+/// Options from how a URL has them.
+fn options(query: &str) -> ReadOptions {
     let mut options = ReadOptions::default();
     for (name, value) in query.split('&').filter_map(|pair| pair.split_once('=')) {
         match name {
             "header" => options.header = Some(value.parse().unwrap()),
             "columns" => options.columns = Some(value.parse().unwrap()),
             "decimal" => options.decimal = Some(value.parse().unwrap()),
+            "tensor" => options.tensor = Some(value.into()),
+            "integers" => options.integers = Some(value.parse().unwrap()),
             "max_entries" => options.limits.max_entries = value.parse().unwrap(),
             _ => panic!("no option {name}"),
         }
     }
+    options
+}
+
+/// Holds the file, and the file gzipped, to what is expected.
+#[track_caller]
+fn check_with(query: &str, file: impl AsRef<[u8]>, expected: Expected) {
+    let options = options(query);
     let file = file.as_ref();
     for outcome in [read_with(file, &options), read_with(gzip(file), &options)] {
         let outcome = outcome.map(|parsed| (shown(&parsed.matrix), parsed.warnings));

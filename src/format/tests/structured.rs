@@ -58,7 +58,8 @@ fn market_files_that_break_their_word_are_refused() {
         ("coordinate real general\n2 2 1\n0 1 1\n", "line 3: the row must be"),
         ("coordinate real general\n2 2 1\n1 3 1\n", "line 3: the column must be"),
         ("coordinate real general\n2 2 1\n1 2 inf\n", "row 1, column 2 (line 3)"),
-        ("coordinate pattern general\n2 2 1\n1 2 5\n", "a row and a column on a line"),
+        ("coordinate pattern general\n2 2 1\n1 2 5\n", "says `pattern`, but this entry has a value"),
+        ("coordinate pattern general\n2 2 1\n1\n", "a row and a column on a line"),
         ("coordinate real symmetric\n2 2 2\n1 2 5\n2 1 5\n", "both triangles"),
         ("coordinate real skew-symmetric\n2 2 1\n1 1 5\n", "zero diagonal"),
     ] {
@@ -99,7 +100,7 @@ fn json_rows_vectors_and_result_objects() {
 
 #[test]
 fn inline_json_is_rows_only() {
-    let inline = |text| read_json(text, Limits::default());
+    let inline = |text| read_json(text, false, Limits::default());
     assert_eq!(shown(&inline(r#"[["9007199254740993"], [false]]"#).unwrap().matrix), "9007199254740993 / 0");
     for (text, phrase) in [
         ("[]", "row 1 is empty"),

@@ -91,8 +91,8 @@ fn a_first_row_of_numbers_is_data() {
     check_with("columns=2-", "name,2019,2020\na,3,4", Warns("2019 2020 / 3 4", &["`header`"]));
     check_with("columns=2-", "id,10,50\n1,3,4", Warns("10 50 / 3 4", &["`header`"]));
     check_with("header=false", "0,1,2\n3,4,5", Gives("0 1 2 / 3 4 5"));
-    check_with("header=true", "0,1\n1,2\n3,4", Gives(SQUARE));
-    check_with("header=true", "Years\n2019,2020\n1,2\n3,4", Warns(SQUARE, &["title"]));
+    check_with("header=true", "0,1\n1,2\n3,4", Warns(SQUARE, &["row of numbers"]));
+    check_with("header=true", "Years\n2019,2020\n1,2\n3,4", Warns(SQUARE, &["title", "row of numbers"]));
     check_with("header=false", "x,y\n1,2", Refused("row 1, column 1 (line 1)"));
 }
 
@@ -151,7 +151,7 @@ fn columns_are_chosen_by_number_range_or_name() {
     for columns in ["", "0", "3-2", "1,,2", "-2", "99999999999999999999999"] {
         assert!(columns.parse::<options::Columns>().is_err(), "{columns}");
     }
-    check_with("columns=2-", "Sales, 2024\n\na 1 2\nb 3 4", Warns(SQUARE, &["title"]));
+    check_with("columns=2-", "Sales, 2024\n\na 1 2\nb 3 4", Warns(SQUARE, &["title", "`header`"]));
     check_with("columns=1", "[[1,2],[3,4]]", Warns(SQUARE, &["only to delimited text"]));
 }
 
@@ -159,7 +159,7 @@ fn columns_are_chosen_by_number_range_or_name() {
 fn an_ambiguous_mark_is_never_guessed_in_silence() {
     check("x\n1,5\n2,25", Refused("set `decimal`"));
     check_with("decimal=comma&header=true", "x\n1,5\n2,25", Gives("1.5 / 2.25"));
-    check_with("decimal=point", "x\n1,5\n2,25", Warns("1 5 / 2 25", &["title"]));
+    check_with("decimal=point", "x\n1,5\n2,25", Warns("1 5 / 2 25", &["title", "row names"]));
     check("x,y\n1,5,2,5\n3,5,4,5", Refused("2 names, but the rows have length 4"));
     check("1,05\n2,50", Warns("1 5 / 2 50", &["`decimal`"]));
     check("1,234.5\n2,345.5", Warns("1.0 234.5 / 2.0 345.5", &["`decimal`"]));
@@ -187,7 +187,7 @@ fn integers_are_exact_and_floats_in_range() {
         ("9223372036854775808,-1,1e0", Dtype::F64, "9.223372036854776e18 -1.0 1.0"),
         ("100000000000000000000,5e-324,0e-999", Dtype::F64, "1e20 5e-324 0.0"),
     ] {
-        check(file, Gives(entries));
+        check_with("integers=false", file, Gives(entries));
         assert_eq!(read_plain(file).unwrap().matrix.dtype(), dtype);
     }
     for integer in ["18446744073709551616", "18446744073709551617", "-9223372036854775809", &"9".repeat(400)]

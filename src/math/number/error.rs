@@ -23,7 +23,9 @@ pub(crate) enum NumberError {
     TooWide(Operand),
     #[error("`modulus` must be from 2 to 2^64")]
     ModulusRange,
-    #[error("`modulus` needs integers, but {0} holds floats: save it as integers, or leave `modulus` out")]
+    #[error(
+        "`modulus` needs integers, but {0} holds floats: upload it with `integers`, or leave `modulus` out"
+    )]
     ModulusWithFloats(Operand),
     #[error("`field_polynomial` needs `modulus`, the field's characteristic")]
     PolynomialWithoutModulus,

@@ -38,7 +38,7 @@ impl Upload {
 }
 
 /// How to read an uploaded file.
-#[derive(Clone, Serialize, Deserialize, IntoParams)]
+#[derive(Clone, PartialEq, Serialize, Deserialize, IntoParams)]
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct TableOptions {
@@ -51,4 +51,10 @@ pub(crate) struct TableOptions {
     /// The decimal mark, `point` or `comma`, where a table leaves it in doubt.
     #[param(nullable = false, pattern = r"^(point|comma|\.|,)$")]
     pub decimal: Option<String>,
+    /// The name of the array to read, in a safetensors, `.npz` or Octave file that has several.
+    #[param(nullable = false)]
+    pub tensor: Option<String>,
+    /// Whether to read whole numbers such as `1e+05` and `3.0` as integers, and refuse any other.
+    #[param(nullable = false)]
+    pub integers: Option<bool>,
 }

@@ -34,9 +34,16 @@ pub(super) async fn receive(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<(Parsed, Slot), Problem> {
-    let TableOptions { header, columns, decimal } = options;
+    let TableOptions { header, columns, decimal, tensor, integers } = options;
     let limits = app.coordinator.config.limits;
-    let options = ReadOptions { header, columns: option(columns)?, decimal: option(decimal)?, limits };
+    let options = ReadOptions {
+        header,
+        columns: option(columns)?,
+        decimal: option(decimal)?,
+        tensor,
+        integers,
+        limits,
+    };
     if http::content_length(headers).is_some_and(|length| length > limits.max_bytes) {
         return Err(Kind::TooLarge.because(format!(
             "an upload may have at most {} bytes; send a smaller file, or raise the server's --max-upload-bytes",

@@ -35,10 +35,10 @@ pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([Source; 2], 
             Kind::InvalidRequest.because(format!("`timeout_seconds` must be from 1 to {LONGEST_TIMEOUT}"))
         );
     }
-    Ok((
-        [source('a', request.a, request.a_id, limits)?, source('b', request.b, request.b_id, limits)?],
-        settings,
-    ))
+    let integers = settings.modulus.is_some();
+    let a = source('a', request.a, request.a_id, integers, limits)?;
+    let b = source('b', request.b, request.b_id, integers, limits)?;
+    Ok(([a, b], settings))
 }
 
 pub(super) fn modulus(raw: &RawValue) -> Result<u128, Problem> {
@@ -53,13 +53,16 @@ pub(super) fn source(
     side: char,
     rows: Option<Box<RawValue>>,
     id: Option<String>,
+    integers: bool,
     limits: Limits,
 ) -> Result<Source, Problem> {
     match (rows, id) {
-        (Some(rows), None) => format::read_json(rows.get(), limits).map(Source::Inline).map_err(|error| {
-            let problem = Problem::from(error);
-            Problem { detail: format!("`{side}`: {}", problem.detail), ..problem }
-        }),
+        (Some(rows), None) => {
+            format::read_json(rows.get(), integers, limits).map(Source::Inline).map_err(|error| {
+                let problem = Problem::from(error);
+                Problem { detail: format!("`{side}`: {}", problem.detail), ..problem }
+            })
+        }
         (None, Some(id)) if is_id(&id) => Ok(Source::Upload(id)),
         (None, Some(_)) => {
             Err(Kind::InvalidRequest.because(format!("`{side}_id` must be the `id` of an upload")))
