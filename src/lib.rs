@@ -26,6 +26,9 @@
 mod cli;
 mod engine;
 mod format;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzzing;
 mod library;
 mod math;
 mod protocol;

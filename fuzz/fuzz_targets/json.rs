@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| sdmm_fuzz::json(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| sdmm::fuzzing::json(data));

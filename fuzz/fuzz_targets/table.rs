@@ -1,3 +1,3 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| sdmm_fuzz::table(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| sdmm::fuzzing::table(data));

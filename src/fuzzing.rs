@@ -1,24 +1,15 @@
-//! What each fuzz target checks. The parsers are private to `sdmm`, so their source is compiled in.
-
-// The included modules' tests run in the service's own package.
-#![cfg(not(test))]
-
-#[path = "../../src"]
-#[expect(unused, reason = "the service uses what the parsers do not")]
-mod sdmm {
-    pub(crate) mod field;
-    pub(crate) mod format;
-    pub(crate) mod matrix;
-    pub(crate) mod wire;
-}
+//! What each fuzz target in `fuzz/` checks. It is no part of the library.
 
 use std::io::{self, Read, Write};
 
-use self::sdmm::format::{self, Format, Limits, ReadError, ReadOptions};
-use self::sdmm::wire::{Filling, Header, WireError};
-use self::sdmm::{field, matrix};
+use crate::format::{self, Format, Limits, ReadError, ReadOptions};
+use crate::math::matrix::Matrix;
+use crate::protocol::wire::{Header, ResidueBuffer, WireError};
 
 const LIMITS: Limits = Limits { max_entries: 1 << 10, max_bytes: 1 << 18 };
+
+/// The longest safetensors header, and room to spare for all else within [`LIMITS`].
+const MEMORY: u64 = 16 << 20;
 
 /// The first byte picks options. A first line `columns=…` gives that option, and the rest is the file.
 pub fn table(data: &[u8]) {
@@ -26,6 +17,7 @@ pub fn table(data: &[u8]) {
     let mut options = ReadOptions {
         header: [None, Some(true), Some(false)][usize::from(choice % 3)],
         decimal: ["", "point", "comma"][usize::from(choice / 3 % 3)].parse().ok(),
+        integers: [None, Some(true)][usize::from(choice / 9 % 2)],
         ..limited()
     };
     if let Some(rest) = file.strip_prefix(b"columns=")
@@ -45,13 +37,29 @@ pub fn npy(data: &[u8]) {
 
 /// The input is all that follows the banner's first two words.
 pub fn market(data: &[u8]) {
-    check(&[b"%%MatrixMarket matrix ", data].concat(), &limited());
+    check_with_options(&[b"%%MatrixMarket matrix ", data].concat());
+}
+
+/// The input is the header's JSON, a line end and the tensors' bytes.
+pub fn safetensors(data: &[u8]) {
+    let len = memchr::memchr(b'\n', data).map_or(data.len(), |end| end + 1);
+    check_with_options(&[&(len as u64).to_le_bytes(), data].concat());
+}
+
+/// The input is a whole archive.
+pub fn npz(data: &[u8]) {
+    check_with_options(data);
+}
+
+/// The input is all that follows the first variable's `# name: `.
+pub fn octave(data: &[u8]) {
+    check_with_options(&[b"# Created by Octave\n# name: ", data].concat());
 }
 
 /// The input is read both as a file and as a job's inline matrix, and the two must agree.
 pub fn json(data: &[u8]) {
     let from_file = check(data, &limited());
-    if let Ok(Ok(inline)) = str::from_utf8(data).map(|text| format::read_json(text, LIMITS)) {
+    if let Ok(Ok(inline)) = str::from_utf8(data).map(|text| format::read_json(text, false, LIMITS)) {
         assert_eq!(from_file, Some(inline.matrix));
     }
 }
@@ -77,10 +85,10 @@ pub fn wire(data: &[u8]) {
         return;
     }
     let mut words = vec![0; (header.body_len() as usize - Header::LEN) / 4];
-    let mut filling = Filling::new(header.p, &mut words);
+    let mut buffer = ResidueBuffer::new(header.p, &mut words);
     let pushed: Result<(), WireError> =
-        body.chunks(usize::from(chunk) + 1).try_for_each(|bytes| filling.push(bytes));
-    let accepted = pushed.and_then(|()| filling.finish()).is_ok();
+        body.chunks(usize::from(chunk) + 1).try_for_each(|bytes| buffer.push(bytes));
+    let accepted = pushed.and_then(|()| buffer.finish()).is_ok();
     let reduced = body.as_chunks().0.iter().all(|&word| u32::from_le_bytes(word) < header.p.get());
     assert_eq!(accepted, reduced && request.len() as u64 == header.body_len());
     if accepted {
@@ -93,8 +101,14 @@ fn limited() -> ReadOptions {
     ReadOptions { limits: LIMITS, ..ReadOptions::default() }
 }
 
+/// Checks a file as it is, and with the options that concern more than tables.
+fn check_with_options(file: &[u8]) {
+    check(file, &limited());
+    check(file, &ReadOptions { tensor: Some("x".into()), integers: Some(true), ..limited() });
+}
+
 /// Reads a file whole and in pieces, which must agree, and has its matrix survive every format.
-fn check(file: &[u8], options: &ReadOptions) -> Option<matrix::Matrix> {
+fn check(file: &[u8], options: &ReadOptions) -> Option<Matrix> {
     let outcome = read(file, options);
     assert_eq!(outcome, read(Trickle(file), options));
     let matrix = outcome.ok()?;
@@ -107,11 +121,11 @@ fn check(file: &[u8], options: &ReadOptions) -> Option<matrix::Matrix> {
     Some(matrix)
 }
 
-fn read(input: impl Read, options: &ReadOptions) -> Result<matrix::Matrix, String> {
+fn read(input: impl Read, options: &ReadOptions) -> Result<Matrix, String> {
     let mut reserved = 0;
     let outcome = format::read(input, options, &mut |bytes| {
         reserved += bytes as u64;
-        reserved <= 8 * LIMITS.max_bytes
+        reserved <= MEMORY
     });
     match outcome {
         Ok(parsed) => Ok(parsed.matrix),
@@ -120,7 +134,7 @@ fn read(input: impl Read, options: &ReadOptions) -> Result<matrix::Matrix, Strin
     }
 }
 
-fn written(matrix: &matrix::Matrix, format: Format) -> Vec<u8> {
+fn written(matrix: &Matrix, format: Format) -> Vec<u8> {
     let mut file = Vec::new();
     format::write(matrix, format, &mut file).unwrap();
     file
@@ -132,5 +146,34 @@ struct Trickle<'a>(&'a [u8]);
 impl Read for Trickle<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         self.0.by_ref().take(3).read(buffer)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    #[test]
+    fn every_target_passes_its_seeds() {
+        type Target = fn(&[u8]);
+        let targets: [(&str, Target); 9] = [
+            ("gzip", gzip),
+            ("json", json),
+            ("market", market),
+            ("npy", npy),
+            ("npz", npz),
+            ("octave", octave),
+            ("safetensors", safetensors),
+            ("table", table),
+            ("wire", wire),
+        ];
+        assert_eq!(fs::read_dir("fuzz/fuzz_targets").unwrap().count(), targets.len());
+        for (name, target) in targets {
+            for seed in fs::read_dir(format!("fuzz/seeds/{name}")).unwrap() {
+                target(&fs::read(seed.unwrap().path()).unwrap());
+            }
+        }
     }
 }
