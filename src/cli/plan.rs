@@ -71,6 +71,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     }
     let [rows, inner, cols] = args.size.map_or([None; 3], |sizes| sizes.map(Some));
     let asked = PlanRequest {
+        public: None,
+        hosted: None,
         t: Some(t),
         s: Some(s),
         scheme: Some(scheme),

@@ -32,6 +32,9 @@ pub(super) struct Tuning {
     /// After SIGTERM, running jobs get this long before they are handed back
     #[arg(long, env = "SDMM_DRAIN_SECONDS", value_name = "N", default_value_t = 20)]
     drain_seconds: u32,
+    /// A domain that is down for this long gives way to a spare in the matrices that it hosts
+    #[arg(long, env = "SDMM_REPLACE_SECONDS", value_name = "N", default_value_t = 300)]
+    replace_seconds: u32,
     /// Uploads, and ended jobs with their results, are removed after this long
     #[arg(long, env = "SDMM_RETENTION_SECONDS", value_name = "N", default_value_t = 604_800, value_parser = positive())]
     retention_seconds: u32,
@@ -90,6 +93,7 @@ impl Tuning {
             retention: seconds(self.retention_seconds),
             orphan_age: seconds(self.orphan_seconds),
             drain: seconds(self.drain_seconds),
+            replace_after: seconds(self.replace_seconds),
             limits: Limits { max_entries: self.max_entries as usize, max_bytes: self.max_upload_bytes },
             max_share_bytes: self.max_share_bytes.max(2 * crate::engine::UNSPLIT_BYTES),
             max_t: self.max_t.into(),

@@ -9,6 +9,8 @@ mod context;
 mod delivery;
 mod events;
 
+#[cfg(feature = "server")]
+pub(crate) mod hosted;
 mod product;
 pub(crate) mod queue;
 mod schedule;

@@ -1,7 +1,7 @@
 //! The choices of a library call.
 
 use crate::math::{
-    code::{Demand, Partition, Request, Scheme, Side},
+    code::{Demand, Partition, Request, Scheme},
     matrix::Matrix,
     number::{Arithmetic, NumberError, Operand, Precision, Spec, Summary},
 };
@@ -98,7 +98,7 @@ impl Options {
     /// Passing one matrix as both operands is then refused.
     pub fn public(mut self, operand: Operand) -> Self {
         self.spec.public = Some(operand);
-        self.code.public = Some(if operand == Operand::A { Side::Left } else { Side::Right });
+        self.code.public = Some(operand.into());
         self
     }
 

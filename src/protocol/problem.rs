@@ -36,6 +36,7 @@ kinds! {
     SlowRequest 408 "slow-request" "The request arrived too slowly",
     NoResult 409 "no-result" "The job has no result",
     JobEnded 409 "job-ended" "The job has already ended",
+    NotPlaced 409 "not-placed" "The hosted matrix has no complete version",
     WorkerTaken 409 "worker-taken" "The worker belongs to another domain",
     LengthRequired 411 "length-required" "Content-Length is needed",
     TooLarge 413 "too-large" "Too large",
@@ -50,6 +51,7 @@ kinds! {
     TooManyAttempts 500 "too-many-attempts" "The job was interrupted too often",
     Busy 503 "busy" "No room at the moment",
     Unavailable 503 "unavailable" "The database or the store is unavailable",
+    TooFewHolders 503 "too-few-holders" "Too few trust domains hold their shares",
     Timeout 504 "timeout" "The job ran out of time",
     NoRoom 507 "no-room" "The worker has no room for the share",
 }
@@ -95,6 +97,10 @@ impl Problem {
 
     pub(crate) fn slug(&self) -> &str {
         self.kind.rsplit('/').next().unwrap_or_default()
+    }
+
+    pub(crate) fn is(&self, kind: Kind) -> bool {
+        self.slug() == kind.parts().1
     }
 
     /// Logs the cause, which is no business of the caller's.

@@ -60,7 +60,9 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     background.spawn(async move { this.maintain().await });
 
     Ok(async move {
+        let hosting = tokio::spawn(coordinator.clone().keep_hosted(draining.clone()));
         resources::joined(tokio::spawn(coordinator.drive(draining)).await).await;
+        resources::joined(hosting.await).await;
         stopping.cancel();
         let _ = timeout(LAST_REQUESTS, server).await;
         drop(background);

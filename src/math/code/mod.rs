@@ -32,7 +32,7 @@ pub(crate) use decoder::{Decoder, Weights};
 pub(crate) use figure::Figure;
 pub(crate) use masked::{Masked, Seed};
 pub(crate) use masking::{Masking, Side};
-pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, compare, plan};
+pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, plan};
 pub(crate) use prover::{Code, Proof};
 pub use scheme::{Partition, Scheme};
 pub(crate) use search::{SearchLimits, search};

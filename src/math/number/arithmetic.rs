@@ -50,6 +50,17 @@ pub enum Operand {
 }
 
 impl Operand {
+    pub(crate) const ALL: &[Self] = &Self::BOTH;
+
+    /// The name in the API.
+    pub(crate) fn name(self) -> &'static str {
+        if self == Self::A { "a" } else { "b" }
+    }
+
+    pub(crate) fn from_name(name: &str) -> Option<Self> {
+        Self::BOTH.into_iter().find(|operand| operand.name() == name)
+    }
+
     pub(super) const BOTH: [Self; 2] = [Self::A, Self::B];
 }
 

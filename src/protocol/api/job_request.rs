@@ -7,7 +7,7 @@ use utoipa::{
     openapi::{ObjectBuilder, OneOfBuilder, RefOr, Schema, Type},
 };
 
-use crate::protocol::report::{Grid, SchemeName};
+use crate::protocol::report::{Grid, OperandName, PrecisionName, SchemeName};
 
 /// Two matrices, each inline or uploaded, and how to multiply them.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
@@ -17,7 +17,7 @@ pub(crate) struct JobRequest {
     /// A's rows, in which `true` and `false` count as 1 and 0. Give this or `a_id`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub a: Option<Box<RawValue>>,
-    /// The `id` of an uploaded matrix.
+    /// The `id` of an uploaded matrix, or of a hosted one, whose plan the job then runs on.
     #[schema(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
     pub a_id: Option<String>,
     /// B's rows, as for `a`. Give this or `b_id`.
@@ -42,6 +42,12 @@ pub(crate) struct JobRequest {
     /// need fewer primes, and workers can tell the number.
     #[schema(nullable = false, minimum = 1, maximum = 100)]
     pub bits: Option<u32>,
+    /// For floats, in place of `bits`: an accuracy that takes a fixed number of primes.
+    #[schema(nullable = false)]
+    pub precision: Option<PrecisionName>,
+    /// The operand that workers may see. It gets no masks, so `t` + `s` + 1 domains suffice.
+    #[schema(nullable = false)]
+    pub public: Option<OperandName>,
     /// Multiply modulo this, from 2 to 2^64. Past 2^53, a decimal string is safest.
     #[schema(value_type = Option<Entry>, nullable = false)]
     pub modulus: Option<Box<RawValue>>,

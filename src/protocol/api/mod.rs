@@ -1,5 +1,6 @@
 //! The REST API's requests and replies. Their doc comments are the OpenAPI document's descriptions.
 
+mod hosted;
 mod job_request;
 mod jobs;
 mod keys;
@@ -7,6 +8,9 @@ mod matrices;
 mod plans;
 mod pool;
 
+pub(crate) use hosted::{
+    HostRequest, Hosted, HostedDomain, HostedList, HostedProgress, HostedStatus, RowsRequest, ShareState, Top,
+};
 pub(crate) use job_request::{Entry, JobRequest};
 pub(crate) use jobs::{Job, JobList, Product, Status};
 pub(crate) use keys::{Key, KeyList, KeyRequest, Role};

@@ -12,7 +12,7 @@ use crate::{
     },
     protocol::{
         problem::{Kind, Problem},
-        report::{Candidate, Grid, Plan, SchemeName},
+        report::{Candidate, Grid, OperandName, Plan, SchemeName},
     },
 };
 
@@ -35,6 +35,12 @@ pub(crate) struct PlanRequest {
     /// How to cut the matrices. Absent: the fastest cut that the workers can serve.
     #[schema(nullable = false)]
     pub partition: Option<Grid>,
+    /// The operand that workers may see.
+    #[schema(nullable = false)]
+    pub public: Option<OperandName>,
+    /// Plan for a hosted A, by the cost of a query with `cols` columns.
+    #[schema(nullable = false, default = false)]
+    pub hosted: Option<bool>,
     /// The number of trust domains to plan for.
     #[schema(nullable = false)]
     pub workers: Option<usize>,
@@ -85,21 +91,25 @@ impl PlanRequest {
             scheme: self.scheme.map_or(Scheme::Auto, |name| name.0),
             partition: self.partition.map(Into::into),
             pool: self.workers,
+            public: self.public.map(|name| name.0.into()),
+            hosted: self.hosted == Some(true),
             max_workers,
             shape,
             demand: shape.zip(self.bits).map(|(shape, bits)| integer_demand(shape, bits)).transpose()?,
-            ..code::Request::default()
         })
     }
 
     /// The plan with the extras that were asked for.
     pub(crate) fn describe(&self, request: &code::Request, plan: &code::Plan) -> Plan {
-        let families = || code::compare(plan.t, plan.s, plan.partition).iter().map(Candidate::from).collect();
+        let families = || plan.compare().iter().map(Candidate::from).collect();
         let wants_survival = self.survival == Some(true) || self.failure_probability.is_some();
         Plan {
             families: (self.compare == Some(true)).then(families),
             survival: wants_survival.then(|| plan.survival(self.failure_probability).into()),
-            ..Plan::new(plan, request.shape.map(|shape| (shape, 1)))
+            ..match request.shape {
+                Some(shape) if request.hosted => Plan::of_query(plan, shape),
+                shape => Plan::new(plan, shape.map(|shape| (shape, 1))),
+            }
         }
     }
 }

@@ -6,7 +6,7 @@ mod names;
 mod plan;
 
 pub(crate) use job::{Facts, Outcome, Progress, Report, Share, Size};
-pub(crate) use names::{DtypeName, FormatName, SchemeName};
+pub(crate) use names::{DtypeName, FormatName, OperandName, PrecisionName, SchemeName};
 pub(crate) use plan::{Candidate, Chance, Grid, Loss, Plan, Survival};
 use serde::Serialize;
 

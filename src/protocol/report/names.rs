@@ -8,7 +8,11 @@ use utoipa::{
 
 use crate::{
     format::Format,
-    math::{code::Scheme, matrix::Dtype},
+    math::{
+        code::Scheme,
+        matrix::Dtype,
+        number::{Operand, Precision},
+    },
 };
 
 /// Puts a core enum on the wire by its names.
@@ -59,3 +63,10 @@ named!(
 );
 named!(DtypeName, Dtype, "Dtype", "The type of a matrix's entries. `bigint` is wider than 64 bits.");
 named!(FormatName, Format, "Format", "A file format.");
+named!(
+    PrecisionName,
+    Precision,
+    "Precision",
+    "The accuracy of a float product: about that of float16 at one prime, float32 at two, and float64 at four."
+);
+named!(OperandName, Operand, "Operand", "One side of the product A·B.");

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use super::SchemeName;
+use super::{OperandName, SchemeName};
 use crate::{
     math::{
         code::{self, Partition},
@@ -51,6 +51,10 @@ pub(crate) struct Plan {
     pub t: usize,
     /// Domains that may be slow, dead or lying.
     pub s: usize,
+    /// The operand that workers may see, if any.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub public: Option<OperandName>,
     /// Trust domains that get a share, spares included: N.
     pub workers: usize,
     /// This many answers always suffice.
@@ -173,6 +177,12 @@ impl From<&code::Candidate> for Candidate {
 }
 
 impl Plan {
+    /// For a hosted A: its bytes are those of a query of this shape.
+    pub(crate) fn of_query(plan: &code::Plan, shape: Shape) -> Self {
+        let without_a = Self::new(plan, Some((Shape { rows: 0, ..shape }, 1)));
+        Self { bytes_up: without_a.bytes_up, ..Self::new(plan, Some((shape, 1))) }
+    }
+
     /// `tiles` is the shape of a tile and their number, where sizes are known.
     pub(crate) fn new(plan: &code::Plan, tiles: Option<(Shape, usize)>) -> Self {
         let traffic = |bytes: fn(Shape) -> u64| {
@@ -186,6 +196,7 @@ impl Plan {
             partition: plan.partition.into(),
             t: plan.t,
             s: plan.s,
+            public: plan.public.map(|side| OperandName(side.into())),
             workers: plan.workers,
             recovery_threshold: plan.recovery_threshold,
             best_case: plan.best_case,

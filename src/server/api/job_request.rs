@@ -11,37 +11,50 @@ use crate::{
         problem::{Kind, Problem},
         report::SchemeName,
     },
-    server::coordinator::{Settings, Source},
+    server::coordinator::{Settings, Source, Stated},
 };
 
 const DEFAULT_TIMEOUT: u64 = 3600;
 const LONGEST_TIMEOUT: u64 = 30 * 24 * 3600;
 
 pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([Source; 2], Settings), Problem> {
-    let settings = Settings {
-        t: request.t.unwrap_or(1),
-        s: request.s.unwrap_or(0),
-        scheme: request.scheme.unwrap_or(SchemeName(Scheme::Auto)),
-        partition: request.partition,
-        bits: request.bits,
-        modulus: request.modulus.as_deref().map(modulus).transpose()?,
-        field_polynomial: request.field_polynomial,
-        transpose_a: request.transpose_a.unwrap_or(false),
-        transpose_b: request.transpose_b.unwrap_or(false),
-        timeout_seconds: request.timeout_seconds.unwrap_or(DEFAULT_TIMEOUT),
-    };
-    if !(1..=LONGEST_TIMEOUT).contains(&settings.timeout_seconds) {
-        return Err(
-            Kind::InvalidRequest.because(format!("`timeout_seconds` must be from 1 to {LONGEST_TIMEOUT}"))
-        );
-    }
+    let settings = settings(&request)?;
     let integers = settings.modulus.is_some();
     let a = source('a', request.a, request.a_id, integers, limits)?;
     let b = source('b', request.b, request.b_id, integers, limits)?;
     Ok(([a, b], settings))
 }
 
-pub(super) fn modulus(raw: &RawValue) -> Result<u128, Problem> {
+pub(super) fn settings(request: &JobRequest) -> Result<Settings, Problem> {
+    let timeout_seconds = request.timeout_seconds.unwrap_or(DEFAULT_TIMEOUT);
+    if !(1..=LONGEST_TIMEOUT).contains(&timeout_seconds) {
+        return Err(
+            Kind::InvalidRequest.because(format!("`timeout_seconds` must be from 1 to {LONGEST_TIMEOUT}"))
+        );
+    }
+    Ok(Settings {
+        t: request.t.unwrap_or(1),
+        s: request.s.unwrap_or(0),
+        scheme: request.scheme.unwrap_or(SchemeName(Scheme::Auto)),
+        partition: request.partition,
+        bits: request.bits,
+        precision: request.precision,
+        public: request.public,
+        modulus: request.modulus.as_deref().map(modulus).transpose()?,
+        field_polynomial: request.field_polynomial.clone(),
+        transpose_a: request.transpose_a.unwrap_or(false),
+        transpose_b: request.transpose_b.unwrap_or(false),
+        timeout_seconds,
+        stated: Stated {
+            t: request.t.is_some(),
+            s: request.s.is_some(),
+            scheme: request.scheme.is_some(),
+            transpose_a: request.transpose_a.is_some(),
+        },
+    })
+}
+
+fn modulus(raw: &RawValue) -> Result<u128, Problem> {
     raw.get().trim_matches('"').parse().map_err(|_| {
         Kind::InvalidRequest
             .because("`modulus` must be a whole number from 2 to 2^64, in digits, quoted or not")

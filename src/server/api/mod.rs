@@ -4,6 +4,7 @@ mod auth;
 mod domains;
 mod extract;
 mod files;
+mod hosted;
 mod job_request;
 mod jobs;
 mod keys;
@@ -13,6 +14,7 @@ mod operations;
 mod page;
 mod paging;
 mod plans;
+mod queries;
 mod repeatable;
 mod results;
 mod trace;
@@ -58,6 +60,8 @@ fn routes() -> (Router<App>, utoipa::openapi::OpenApi) {
     let (router, document) = OpenApiRouter::with_openapi(openapi::base())
         .merge(jobs::routes())
         .merge(results::routes())
+        .merge(hosted::routes())
+        .merge(queries::routes())
         .merge(matrices::routes())
         .merge(plans::routes())
         .merge(workers::routes())

@@ -25,11 +25,14 @@ use crate::protocol::{
             2. `submit_job` starts the multiplication.\n\
             3. `get_job` with `wait` returns when it ends.\n\
             4. `get_result` gives the product as JSON, and `download_result` as a file.\n\n\
+            To multiply one matrix many times, `host_matrix` leaves it with the workers, and `multiply_hosted` \
+            sends only the other.\n\n\
             Every error is a `Problem`, whose `type` ends in a stable slug. Unknown fields are refused, \
             and `null` in an optional field counts as absent.",
     ),
     tags(
         (name = "jobs", description = "Multiplications and their products"),
+        (name = "hosted", description = "Matrices that the workers keep, and their queries"),
         (name = "matrices", description = "Uploaded files"),
         (name = "plans", description = "Which code would run, and why"),
         (name = "pool", description = "Workers and trust domains"),

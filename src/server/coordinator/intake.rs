@@ -5,7 +5,9 @@ use std::sync::Arc;
 use futures_util::future::try_join_all;
 
 use super::{
-    Coordinator, planning,
+    Coordinator,
+    hosted::is_hosted_id,
+    planning,
     record::opening_report,
     stored::{Input, Settings, StoredJob},
 };
@@ -34,6 +36,17 @@ pub(crate) struct Idempotency {
     pub request_hash: String,
 }
 
+impl Idempotency {
+    /// Refuses a key that was first used, for `what`, with another body.
+    pub(super) fn check_same(&self, first_hash: Option<&str>, what: &str) -> Result<(), Problem> {
+        if first_hash == Some(&self.request_hash) {
+            return Ok(());
+        }
+        Err(Kind::IdempotencyConflict
+            .because(format!("{what} has this Idempotency-Key and another body; use a new key")))
+    }
+}
+
 pub(crate) struct Submission<'a> {
     pub owner: &'a str,
     /// Whose uploads it may use.
@@ -52,8 +65,15 @@ impl Coordinator {
         }
         self.check_t_and_s(settings.t, settings.s)?;
         let id = secret::new_id("job");
-        let (a, inline_a) = self.input(&id, 'a', a, scope).await?;
-        let (b, inline_b) = self.input(&id, 'b', b, scope).await?;
+        let (a, inline_a) = match a {
+            Source::Upload(id) if is_hosted_id(&id) => (self.hosted_input(id, scope, &settings).await?, None),
+            a => self.input('a', a, scope, || store::input_name(&id, 'a')).await?,
+        };
+        let (b, inline_b) = self.input('b', b, scope, || store::input_name(&id, 'b')).await?;
+        if settings.public.is_some() && a.object == b.object {
+            return Err(Kind::InvalidRequest
+                .because("A and B are one matrix, which cannot be both `public` and hidden"));
+        }
         let mut stored = StoredJob { a, b, settings, accepted_workers: None };
         for (name, input, matrix) in [('A', &stored.a, &inline_a), ('B', &stored.b, &inline_b)] {
             if let Some(bits) = stored.integer_bits().filter(|&bits| bits < input.facts.bits)
@@ -64,8 +84,14 @@ impl Coordinator {
                 checked.await.map_err(|error| Kind::InvalidMatrix.because(format!("{name}: {error}")))?;
             }
         }
-        let schedule = self.admit(owner, &stored).await?;
-        stored.accepted_workers = Some(schedule.plan.workers);
+        let (report, memory) = match stored.is_on_hosted() {
+            true => self.admit_on_hosted(&stored).await?,
+            false => {
+                let schedule = self.admit(owner, &stored).await?;
+                (opening_report(&stored, &schedule), schedule.memory)
+            }
+        };
+        stored.accepted_workers = Some(report.plan.workers);
 
         let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();
         let writes =
@@ -78,9 +104,10 @@ impl Coordinator {
             id: &id,
             owner,
             task: &to_json(&stored),
-            report: &to_json(&opening_report(&stored, &schedule)),
-            uploads: [&stored.a, &stored.b].map(|input| (!input.inline).then_some(&*input.object)),
-            memory: schedule.memory,
+            report: &to_json(&report),
+            uploads: [&stored.a, &stored.b]
+                .map(|input| Some(&*input.object).filter(|id| !input.inline && !is_hosted_id(id))),
+            memory,
             idempotency_key: idempotency.as_ref().map(|idempotency| &*idempotency.key),
             request_hash: idempotency.as_ref().map(|idempotency| &*idempotency.request_hash),
         };
@@ -104,21 +131,20 @@ impl Coordinator {
         owner: &str,
         idempotency: Option<&Idempotency>,
     ) -> Result<Option<JobRow>, Problem> {
-        let Some(Idempotency { key, request_hash }) = idempotency else { return Ok(None) };
-        match self.db.job_by_idempotency_key(owner, key).await? {
-            Some(job) if job.request_hash.as_ref() != Some(request_hash) => Err(Kind::IdempotencyConflict
-                .because(format!("{} has this Idempotency-Key and another body; use a new key", job.id))),
-            job => Ok(job),
-        }
+        let Some(idempotency) = idempotency else { return Ok(None) };
+        let Some(job) = self.db.job_by_idempotency_key(owner, &idempotency.key).await? else {
+            return Ok(None);
+        };
+        idempotency.check_same(job.request_hash.as_deref(), &job.id).map(|()| Some(job))
     }
 
     /// The input, and its entries where they are yet to be stored.
-    async fn input(
+    pub(super) async fn input(
         &self,
-        job: &str,
         side: char,
         source: Source,
         scope: Option<&str>,
+        inline_name: impl FnOnce() -> String,
     ) -> Result<(Input, Option<Arc<Matrix>>), Problem> {
         match source {
             Source::Upload(id) => {
@@ -129,7 +155,7 @@ impl Coordinator {
                 Ok((Input { object: id, inline: false, facts: from_json(&row.facts)? }, None))
             }
             Source::Inline(parsed) => {
-                let object = store::input_name(job, side);
+                let object = inline_name();
                 compute(parsed.matrix.rows() * parsed.matrix.cols(), move || {
                     let input = Input { object, inline: true, facts: Facts::of(&parsed) };
                     Ok((input, Some(Arc::new(parsed.matrix))))

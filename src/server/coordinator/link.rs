@@ -9,7 +9,7 @@ use reqwest::{Body, Method, Response, StatusCode, header};
 
 use super::{Metrics, Replica};
 use crate::{
-    engine::{CHUNK_BYTES, Failure, cuts},
+    engine::{CHUNK_BYTES, Failure, cuts, hosted::ShareName},
     math::{
         code::{ShareRequest, Side, Withdrawn},
         field::{Modulus, Shape},
@@ -30,12 +30,24 @@ type Request = ShareRequest<Arc<Replica>>;
 /// What a worker is asked to do with a share.
 pub(super) enum Route {
     Multiply,
+    /// Keep its left side under this name.
+    Keep {
+        spelt: String,
+    },
+    /// Multiply the kept share of this name, which has that many rows, by its right side.
+    Query {
+        spelt: String,
+        name: ShareName,
+        rows: usize,
+    },
 }
 
 impl Route {
     fn method_and_path(&self) -> (Method, String) {
         match self {
             Self::Multiply => (Method::POST, wire::MULTIPLY_PATH.into()),
+            Self::Keep { spelt } => (Method::PUT, wire::share_path(spelt)),
+            Self::Query { spelt, .. } => (Method::POST, wire::share_multiply_path(spelt)),
         }
     }
 
@@ -44,12 +56,15 @@ impl Route {
         let [p, rows, inner, cols] = wire::Header { p, shape }.words();
         match self {
             Self::Multiply => vec![p, rows, inner, cols],
+            Self::Keep { .. } => vec![p, rows, inner],
+            Self::Query { .. } => vec![p, inner, cols],
         }
     }
 
     fn answer_words(&self, sent: Shape) -> usize {
         match self {
-            Self::Multiply => sent.rows * sent.cols,
+            Self::Multiply | Self::Keep { .. } => sent.rows * sent.cols,
+            Self::Query { rows, .. } => rows * sent.cols,
         }
     }
 
@@ -131,6 +146,11 @@ async fn exchange(request: &Request, route: &Route, metrics: &Metrics) -> Result
     metrics.bytes_sent.inc_by(length);
     let reply = sending.send().await?;
     match (route, reply.status()) {
+        (Route::Keep { .. }, status) if status.is_success() => Ok(Vec::new()),
+        (Route::Query { name, .. }, StatusCode::NOT_FOUND) => {
+            replica.listing.note_gone(name);
+            Err(LinkError::Refused(StatusCode::NOT_FOUND))
+        }
         (_, StatusCode::OK) => {
             read_answer(reply, request.prime(), route.answer_words(request.shape()), metrics).await
         }
@@ -153,15 +173,18 @@ async fn read_answer(
         metrics.bytes_received.inc_by(chunk.len() as u64);
         buffer.push(&chunk)?;
     }
-    match buffer.finish() {
-        Ok(()) => Ok(words),
-        // A proxy's page can have an answer's length by chance.
-        Err(_) if is_text(&reply) => Err(LinkError::Text),
-        Err(error) => Err(error.into()),
+    let outcome = buffer.finish();
+    // A proxy's page can have an answer's length by chance, and even read as residues.
+    let is_printable = |byte: &u8| byte.is_ascii_graphic() || byte.is_ascii_whitespace();
+    if is_labelled_as_text(&reply)
+        && (outcome.is_err() || bytemuck::cast_slice(&words).iter().all(is_printable))
+    {
+        return Err(LinkError::Text);
     }
+    Ok(outcome.map(|()| words)?)
 }
 
-fn is_text(reply: &Response) -> bool {
+fn is_labelled_as_text(reply: &Response) -> bool {
     let media_type = reply.headers().get(header::CONTENT_TYPE).and_then(|value| value.to_str().ok());
     media_type.is_some_and(|name| ["text/", "json", "xml"].iter().any(|word| name.contains(word)))
 }

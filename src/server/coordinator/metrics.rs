@@ -22,6 +22,9 @@ pub(crate) struct Metrics {
     registry: Registry,
     pub(super) bytes_sent: Counter,
     pub(super) bytes_received: Counter,
+    pub(super) hosted_matrices: Gauge,
+    queries: Family<Word, Histogram, fn() -> Histogram>,
+    hosting_work: Family<[(&'static str, &'static str); 2], Counter>,
     jobs_ended: Family<Word, Counter>,
     phases: Family<Word, Histogram, fn() -> Histogram>,
     shares: Family<Pair, Counter>,
@@ -43,6 +46,24 @@ impl Metrics {
         Self {
             bytes_sent: add(r, "share_bytes", "Bytes of the shares offered to workers", Counter::default()),
             bytes_received: add(r, "answer_bytes", "Bytes received from workers", Counter::default()),
+            hosted_matrices: add(
+                r,
+                "hosted_matrices",
+                "Hosted matrices, on all coordinators",
+                Gauge::default(),
+            ),
+            queries: add(
+                r,
+                "query_seconds",
+                "Queries of hosted matrices, by outcome",
+                Family::new_with_constructor(seconds),
+            ),
+            hosting_work: add(
+                r,
+                "hosting_work",
+                "Changes, merges, refreshes and repairs, by outcome",
+                Family::default(),
+            ),
             jobs_ended: add(
                 r,
                 "jobs_ended",
@@ -68,6 +89,14 @@ impl Metrics {
         self.jobs_ended.get_or_create(&[("status", status)]).inc();
     }
 
+    pub(super) fn query_ended(&self, succeeded: bool, time: Duration) {
+        self.queries.get_or_create(&[("outcome", outcome(succeeded))]).observe(time.as_secs_f64());
+    }
+
+    pub(super) fn hosting_work_ended(&self, work: &'static str, succeeded: bool) {
+        self.hosting_work.get_or_create(&[("work", work), ("outcome", outcome(succeeded))]).inc();
+    }
+
     pub(super) fn phase(&self, phase: &'static str, time: Duration) {
         self.phases.get_or_create(&[("phase", phase)]).observe(time.as_secs_f64());
     }
@@ -79,6 +108,10 @@ impl Metrics {
     pub(crate) fn request(&self, route: &str, status: u16) {
         self.requests.get_or_create(&[("route", route.into()), ("status", status.to_string())]).inc();
     }
+}
+
+fn outcome(succeeded: bool) -> &'static str {
+    if succeeded { "succeeded" } else { "failed" }
 }
 
 impl Coordinator {

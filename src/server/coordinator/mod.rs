@@ -7,6 +7,7 @@ mod availability;
 mod cancel;
 mod claims;
 mod handoff;
+mod hosted;
 mod intake;
 mod jobs;
 mod keys;
@@ -28,12 +29,13 @@ mod uploads;
 use std::time::Duration;
 
 use backon::ExponentialBuilder;
+pub(crate) use hosted::{Answer, NewHostedMatrix, NewRows};
 pub(crate) use intake::{Idempotency, Source, Submission};
 pub(crate) use metrics::Metrics;
 pub(crate) use pool::{Domain, Pool};
 pub(crate) use registry::NewWorker;
 pub(crate) use replica::Replica;
-pub(crate) use stored::Settings;
+pub(crate) use stored::{Settings, Stated};
 
 use crate::{
     format::Limits,
@@ -57,6 +59,8 @@ pub(crate) struct Config {
     pub retention: Duration,
     pub orphan_age: Duration,
     pub drain: Duration,
+    /// How long a domain may be down before a spare takes its place in a hosted matrix.
+    pub replace_after: Duration,
     pub limits: Limits,
     pub max_share_bytes: u64,
     pub max_t: usize,
@@ -73,11 +77,13 @@ pub(crate) struct Coordinator {
     pub metrics: Metrics,
     handoff: handoff::Handoff,
     planners: planning::Planners,
+    hosts: hosted::Hosts,
 }
 
 impl Coordinator {
     pub(crate) fn new(config: Config, db: Db, blobs: Blobs, pool: Pool, memory: Budget) -> Self {
         Self {
+            hosts: hosted::Hosts::new(memory.total()),
             config,
             db,
             blobs,

@@ -75,13 +75,13 @@ impl Pool {
 
     /// The domains that can take a share now.
     pub(crate) fn usable(&self) -> Vec<Arc<Domain>> {
-        let accused = self.accused.read().unwrap();
-        let is_usable = |domain: &&Arc<Domain>| {
-            domain.quarantine.is_none()
-                && !accused.contains(&domain.name)
-                && domain.healthy().next().is_some()
-        };
+        let is_usable =
+            |domain: &&Arc<Domain>| !self.is_quarantined(domain) && domain.healthy().next().is_some();
         self.domains().iter().filter(is_usable).cloned().collect()
+    }
+
+    pub(super) fn is_quarantined(&self, domain: &Domain) -> bool {
+        domain.quarantine.is_some() || self.accused.read().unwrap().contains(&domain.name)
     }
 
     pub(crate) fn has(&self, row: &WorkerRow) -> bool {

@@ -28,11 +28,18 @@ pub(super) fn blank_report(job: &StoredJob, plan: report::Plan, primes: usize, r
     for (name, input) in [("A", &job.a), ("B", &job.b)] {
         warnings.extend(input.facts.warnings.iter().map(|warning| format!("{name}: {warning}")));
     }
-    if plan.t == 0 {
-        warnings.push("t is 0, so nothing is masked: the workers can read the inputs".into());
-    }
+    warnings.extend(exposure_warnings(&plan));
     let progress = Progress { rounds, ..Progress::default() };
     Report { plan, primes, progress, shares: Vec::new(), warnings, error_bound: None, result: None }
+}
+
+/// Says what the workers can read, if anything.
+pub(super) fn exposure_warnings(plan: &report::Plan) -> Option<String> {
+    match plan.public {
+        _ if plan.t == 0 => Some("t is 0, so nothing is masked: the workers can read the inputs".into()),
+        public => public
+            .map(|operand| format!("{} is public, so it is not masked: the workers can read it", operand.0)),
+    }
 }
 
 impl Record {

@@ -11,7 +11,7 @@ use std::{
 use reqwest::header::{AUTHORIZATION, HeaderMap};
 use tokio::{sync::watch, time::sleep};
 
-use super::link::LinkError;
+use super::{hosted::Listing, link::LinkError};
 use crate::{
     engine::Withdrawal,
     protocol::{
@@ -32,6 +32,7 @@ pub(crate) struct Replica {
     pub url: BaseUrl,
     pub row: WorkerRow,
     pub(super) client: reqwest::Client,
+    pub(super) listing: Listing,
     /// Why it is down. It counts as up until there is a reason.
     fault: watch::Sender<Option<String>>,
     pool_changes: watch::Sender<()>,
@@ -64,6 +65,7 @@ impl Replica {
             client: outbound::client(&url, pins).default_headers(headers).build()?,
             url,
             row,
+            listing: Listing::default(),
             fault: watch::Sender::new(None),
             pool_changes,
             in_flight: AtomicUsize::new(0),
@@ -93,6 +95,7 @@ impl Replica {
     pub(super) fn mark_down(&self, cause: &str) {
         if self.fault.send_replace(Some(cause.into())).is_none() {
             tracing::warn!(domain = self.row.domain, worker = self.id, cause, "worker is down");
+            self.listing.forget();
             self.pool_changes.send_replace(());
         }
     }

@@ -32,7 +32,10 @@ pub(super) struct Job {
 
 impl Job {
     pub(super) async fn run(&self, mut permit: JobPermit, result: &str) -> Result<(), Problem> {
-        let product = Arc::new(self.multiply(&mut permit).await?);
+        let product = Arc::new(match self.stored.is_on_hosted() {
+            true => self.multiply_hosted(&mut permit).await?,
+            false => self.multiply(&mut permit).await?,
+        });
         self.timed("store", self.retry_store(|| self.coordinator.blobs.put(result, product.clone()))).await?;
         self.record.update(|report| report.result = Some(Size::of(&product)));
         Ok(())

@@ -5,15 +5,15 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::Coordinator;
-use crate::server::store;
+use crate::{protocol::problem::Problem, server::store};
 
 /// After the database was away, workers get this long to renew before they are dropped.
 const RENEWAL_GRACE: Duration = Duration::from_secs(60);
 
 impl Coordinator {
     /// Follows the database and sweeps, for ever.
-    pub(crate) async fn maintain(&self) {
-        tokio::join!(self.db.relay_events(), self.pool.follow(&self.db), self.sweep());
+    pub(crate) async fn maintain(self: &std::sync::Arc<Self>) {
+        tokio::join!(self.db.relay_events(), self.pool.follow(&self.db), self.sweep(), self.sweep_shares());
     }
 
     /// Sweeps for ever. Every step can be repeated, and run by several coordinators at once.
@@ -30,7 +30,7 @@ impl Coordinator {
                     orphans_due = Instant::now() + self.config.orphan_age;
                     self.remove_orphans().await?;
                 }
-                Ok::<_, store::StoreError>(())
+                Ok::<_, Problem>(())
             };
             if let Err(error) = swept.await {
                 tracing::warn!(error = error.to_string(), "cannot sweep");
@@ -61,14 +61,15 @@ impl Coordinator {
     }
 
     /// An object is written before its row, so only old ones are judged, and by rows read later.
-    async fn remove_orphans(&self) -> store::Result<()> {
+    async fn remove_orphans(&self) -> Result<(), Problem> {
         let age = self.config.orphan_age;
         let old = self.blobs.older_than(store::now() - age.as_millis() as i64).await?;
-        let in_use = self.db.objects_in_use().await?;
+        let mut in_use = self.db.objects_in_use().await?;
+        in_use.extend(self.tidy_hosted().await?);
         for name in old.iter().filter(|&name| !in_use.contains(name)) {
             tracing::info!(name, "removing an orphaned object");
             self.blobs.discard(name).await;
         }
-        self.blobs.discard_partial_files(age).await
+        Ok(self.blobs.discard_partial_files(age).await?)
     }
 }

@@ -98,6 +98,16 @@ impl Blobs {
         })
     }
 
+    /// The id of the database that these objects belong to.
+    pub(crate) fn installation(&self) -> &str {
+        self.prefix.filename().unwrap_or_default()
+    }
+
+    /// The id of the storage key that new objects are written under.
+    pub(crate) fn key_id(&self) -> String {
+        self.keys.current_id()
+    }
+
     fn path(&self, name: &str) -> Path {
         self.prefix.clone().join(name)
     }

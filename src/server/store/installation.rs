@@ -12,13 +12,15 @@ impl Db {
     pub(crate) async fn installation(&self, keys: &StorageKeys, now: Millis) -> anyhow::Result<String> {
         let needed = "SELECT id FROM storage_keys AS k
             WHERE EXISTS (SELECT 1 FROM matrices WHERE created_at <= COALESCE(k.retired_at, created_at)
-                    AND (expires_at > $1 OR EXISTS (SELECT 1 FROM jobs WHERE matrices.id IN (a_id, b_id))))
+                    AND (expires_at > $1 OR EXISTS (SELECT 1 FROM jobs WHERE matrices.id IN (a_id, b_id))
+                        OR EXISTS (SELECT 1 FROM hosted_changes WHERE upload_id = matrices.id)))
+                OR EXISTS (SELECT 1 FROM hosted WHERE replace(hosted.storage_keys, '[' || k.id || ']', '') <> hosted.storage_keys)
                 OR EXISTS (SELECT 1 FROM jobs WHERE created_at <= COALESCE(k.retired_at, created_at)
                     AND (finished_at IS NULL OR (status = 'succeeded' AND due_at > $1)))";
         if let Some(lacking) = self.strings(needed, args![now]).await?.iter().find(|id| !keys.can_open(id)) {
             bail!(
                 "some stored matrices were written {}; keep the SDMM_STORAGE_KEY setting that opens them until \
-                 they have expired or been erased (for a lost key, see docs/deployment.md)",
+                 they have expired, been refreshed or been erased (for a lost key, see docs/deployment.md)",
                 if lacking.is_empty() { "without a storage key" } else { "under another storage key" },
             );
         }

@@ -38,11 +38,12 @@ impl Db {
         self.change(sql, args![id, owner, now]).await
     }
 
-    /// Removes the expired matrices that no live job needs, and gives their ids.
+    /// Removes the expired matrices that no live job or pending change needs, and gives their ids.
     pub(crate) async fn remove_expired_matrices(&self, now: Millis) -> Result<Vec<String>> {
         let sql = "DELETE FROM matrices WHERE expires_at <= $1
             AND NOT EXISTS (SELECT 1 FROM jobs WHERE a_id = matrices.id)
             AND NOT EXISTS (SELECT 1 FROM jobs WHERE b_id = matrices.id)
+            AND NOT EXISTS (SELECT 1 FROM hosted_changes WHERE upload_id = matrices.id)
             RETURNING id";
         let removed = self.strings(sql, args![now]).await;
         // A job took one of them in the meantime. The next sweep gets the rest.

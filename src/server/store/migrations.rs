@@ -8,7 +8,10 @@ use sqlx::{
 /// Every step, in order, with its text for that database.
 macro_rules! steps {
     ($database:literal) => {
-        [("start", include_str!(concat!("../../../migrations/", $database, "/0001_start.sql")))]
+        [
+            ("start", include_str!(concat!("../../../migrations/", $database, "/0001_start.sql"))),
+            ("hosted", include_str!(concat!("../../../migrations/", $database, "/0002_hosted.sql"))),
+        ]
     };
 }
 

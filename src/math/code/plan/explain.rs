@@ -11,7 +11,8 @@ use crate::math::code::{
 
 /// Every family's code for this partition, those with the fewest workers first. Sizes too large to
 /// count give each family a row that says so.
-pub(crate) fn compare(t: usize, s: usize, partition: Partition) -> Vec<Candidate> {
+#[cfg(test)]
+pub(in crate::math::code) fn compare(t: usize, s: usize, partition: Partition) -> Vec<Candidate> {
     families(Requirement { partition, privacy: Privacy::full(t), s })
 }
 

@@ -10,7 +10,8 @@ mod time;
 use std::sync::Arc;
 
 pub(crate) use error::PlanError;
-pub(crate) use explain::compare;
+#[cfg(test)]
+pub(super) use explain::compare;
 pub(super) use offer::{Depth, Offer, Requirement};
 
 use super::{Code, Partition, Proof, Scheme, Side, cache::Cache, design::Design, privacy::Privacy};

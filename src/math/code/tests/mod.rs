@@ -19,7 +19,7 @@ use chacha20::ChaCha8Rng;
 use num_bigint::BigUint;
 use rand::{RngExt, SeedableRng};
 
-use super::{design::Draft, privacy::Privacy, table::Table, *};
+use super::{design::Draft, plan::compare, privacy::Privacy, table::Table, *};
 use crate::math::field::{Field, Mat, Modulus, Shape, View, multiply};
 
 fn cut(k: usize, m: usize, l: usize) -> Partition {

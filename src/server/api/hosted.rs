@@ -1,0 +1,196 @@
+//! Hosting matrices, changing them, and erasing them.
+
+use axum::{
+    Json,
+    body::Body,
+    extract::State,
+    http::{HeaderMap, StatusCode, header::LOCATION},
+    response::IntoResponse,
+};
+use serde::Deserialize;
+use utoipa::IntoParams;
+use utoipa_axum::{router::OpenApiRouter, routes};
+
+use super::{
+    App,
+    auth::Client,
+    extract::{Id, Query, check_name},
+    job_request,
+    paging::Page,
+    repeatable::Repeatable,
+    waiting,
+};
+use crate::{
+    format::Limits,
+    protocol::{
+        api::{HostRequest, Hosted, HostedList, HostedStatus, JobRequest, RowsRequest},
+        problem::Problem,
+    },
+    server::coordinator::{NewHostedMatrix, NewRows, Settings, Source},
+};
+
+pub(super) fn routes() -> OpenApiRouter<App> {
+    OpenApiRouter::new()
+        .routes(routes!(host_matrix, list_hosted))
+        .routes(routes!(get_hosted, delete_hosted))
+        .routes(routes!(write_rows))
+        .routes(routes!(refresh_hosted))
+}
+
+/// Host a matrix
+///
+/// It is masked once and kept on the workers, and does not expire. It is durable before the reply.
+/// Wait for it with `get_hosted`, then query it with `multiply_hosted`.
+#[utoipa::path(post, path = "/v1/hosted", tag = "hosted", request_body = HostRequest,
+    params(("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255,
+        description = "Repeating a request with the same key and body gives the same matrix.")),
+    responses(
+        (status = 202, description = "Accepted", body = Hosted, headers(("Location" = String, description = "The hosted matrix's path"))),
+        (status = 422, description = "`invalid-request`, `invalid-matrix`, `no-code`, `pool-too-small` or `idempotency-conflict`"),
+    ))]
+async fn host_matrix(
+    State(app): State<App>,
+    client: Client,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    let Repeatable { request: (source, name, settings), idempotency, slot: _slot } =
+        Repeatable::read(&app, &client, &headers, body, read_host_request).await?;
+    let new =
+        NewHostedMatrix { owner: client.owner(), scope: client.scope(), name, source, settings, idempotency };
+    let hosted = app.coordinator.host(new).await?;
+    tracing::info!(hosted_id = hosted.id, "matrix accepted for hosting");
+    Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/hosted/{}", hosted.id))], Json(hosted)))
+}
+
+fn read_host_request(
+    request: HostRequest,
+    limits: Limits,
+) -> Result<(Source, Option<String>, Settings), Problem> {
+    let HostRequest { a, a_id, transpose_a, name, t, s, scheme, partition, bits, precision, modulus, public } =
+        request;
+    name.as_deref().map(|name| check_name("name", name)).transpose()?;
+    let as_a_job = JobRequest {
+        transpose_a,
+        t,
+        s,
+        scheme,
+        partition,
+        bits,
+        precision,
+        modulus,
+        public,
+        ..JobRequest::default()
+    };
+    let settings = job_request::settings(&as_a_job)?;
+    Ok((job_request::source('a', a, a_id, settings.modulus.is_some(), limits)?, name, settings))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Waiting {
+    /// Reply as soon as its status is not `placing`, or after this many seconds.
+    #[param(nullable = false, minimum = 0, maximum = 60)]
+    wait: Option<f64>,
+}
+
+/// Get a hosted matrix, or wait for it
+///
+/// With `wait`, the reply comes as soon as every accepted change is settled. Ask again while its
+/// status is `placing`, and then look at its `error`.
+#[utoipa::path(get, path = "/v1/hosted/{id}", tag = "hosted", params(("id" = String, Path), Waiting),
+    responses((status = 200, description = "The hosted matrix", body = Hosted)))]
+async fn get_hosted(
+    State(app): State<App>,
+    client: Client,
+    Id(id): Id,
+    Query(Waiting { wait }): Query<Waiting>,
+) -> Result<Json<Hosted>, Problem> {
+    let look = || app.coordinator.hosted(&id, client.scope());
+    waiting::until(&app, &id, wait, look, |hosted| hosted.status != HostedStatus::Placing).await.map(Json)
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct Paging {
+    /// The `next_cursor` of the page before.
+    #[param(nullable = false, pattern = "^[A-Za-z0-9_-]{1,64}$")]
+    cursor: Option<String>,
+    /// The most matrices on a page.
+    #[param(nullable = false, minimum = 1, maximum = 500, default = 50)]
+    limit: Option<u64>,
+}
+
+/// List hosted matrices
+///
+/// A client sees its own, and the admin everyone's.
+#[utoipa::path(get, path = "/v1/hosted", tag = "hosted", params(Paging),
+    responses((status = 200, description = "A page of hosted matrices", body = HostedList)))]
+async fn list_hosted(
+    State(app): State<App>,
+    client: Client,
+    Query(Paging { cursor, limit }): Query<Paging>,
+) -> Result<Json<HostedList>, Problem> {
+    let page = Page::new(cursor, limit)?;
+    let mut hosted = app.coordinator.hosted_page(client.scope(), page.cursor(), page.to_fetch()).await?;
+    let next_cursor = page.cut(&mut hosted, |hosted| &hosted.id);
+    Ok(Json(HostedList { hosted, next_cursor }))
+}
+
+/// Append or overwrite rows
+///
+/// They are durable before the reply. Changes take effect in the order accepted, and a query sees
+/// each whole or not at all. Floats are rounded to the hosted type.
+#[utoipa::path(post, path = "/v1/hosted/{id}/rows", tag = "hosted", request_body = RowsRequest,
+    params(("id" = String, Path), ("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255,
+        description = "Repeating a request with the same key and body writes the rows once.")),
+    responses(
+        (status = 202, description = "Accepted", body = Hosted),
+        (status = 409, description = "`not-placed`: the matrix failed to be placed"),
+        (status = 422, description = "`invalid-request`, `invalid-matrix` or `idempotency-conflict`"),
+        (status = 429, description = "`queue-full`: too many changes are waiting"),
+    ))]
+async fn write_rows(
+    State(app): State<App>,
+    client: Client,
+    Id(id): Id,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<(StatusCode, Json<Hosted>), Problem> {
+    let interpret = |RowsRequest { a, a_id, first_row }, limits| {
+        Ok((job_request::source('a', a, a_id, false, limits)?, first_row))
+    };
+    let Repeatable { request: (source, first_row), idempotency, slot: _slot } =
+        Repeatable::read(&app, &client, &headers, body, interpret).await?;
+    let rows = NewRows { scope: client.scope(), source, first_row, idempotency };
+    Ok((StatusCode::ACCEPTED, Json(app.coordinator.write_rows(&id, rows).await?)))
+}
+
+/// Give a hosted matrix new masks
+///
+/// It is placed anew, on the domains that are up now, and the old shares are deleted.
+#[utoipa::path(post, path = "/v1/hosted/{id}/refresh", tag = "hosted", params(("id" = String, Path)),
+    responses(
+        (status = 202, description = "Accepted", body = Hosted),
+        (status = 409, description = "`not-placed`: the matrix failed to be placed"),
+        (status = 429, description = "`queue-full`: too many changes are waiting"),
+    ))]
+async fn refresh_hosted(
+    State(app): State<App>,
+    client: Client,
+    Id(id): Id,
+) -> Result<(StatusCode, Json<Hosted>), Problem> {
+    Ok((StatusCode::ACCEPTED, Json(app.coordinator.refresh_hosted(&id, client.scope()).await?)))
+}
+
+/// Erase a hosted matrix
+///
+/// Its shares leave the workers within ten seconds, or when they return.
+#[utoipa::path(delete, path = "/v1/hosted/{id}", tag = "hosted", params(("id" = String, Path)),
+    responses((status = 204, description = "Erased")))]
+async fn delete_hosted(State(app): State<App>, client: Client, Id(id): Id) -> Result<StatusCode, Problem> {
+    app.coordinator.erase_hosted(&id, client.scope()).await?;
+    Ok(StatusCode::NO_CONTENT)
+}

@@ -1,0 +1,108 @@
+//! What never changes of a hosted matrix: as the database keeps it, and opened for use.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Mutex, atomic::AtomicU64},
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::no_such_hosted;
+use crate::{
+    engine::hosted::{Backoff, Version},
+    math::{
+        code::Code,
+        field::Modulus,
+        number::{Hosting, Summary},
+    },
+    protocol::{
+        problem::Problem,
+        report::{self, DtypeName, from_json},
+    },
+    server::{
+        coordinator::{Coordinator, Settings},
+        resources::blocking,
+        store::HostedRow,
+    },
+};
+
+/// A field may be added, with a default, but never changed.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Form {
+    pub settings: Settings,
+    pub dtype: DtypeName,
+    pub cols: usize,
+    pub plan: report::Plan,
+    /// For each prime. A later release might plan other codes, so they are kept and proved again.
+    pub codes: Vec<Vec<u32>>,
+    /// Whether the one prime is the modulus itself.
+    pub native: bool,
+    pub warnings: Vec<String>,
+}
+
+pub(super) struct HostedMatrix {
+    pub form: Form,
+    pub numbers: Hosting,
+    pub codes: Vec<Arc<Code>>,
+    pub backoffs: Mutex<Backoffs>,
+    pub queries: AtomicU64,
+    pub repairs: AtomicU64,
+}
+
+/// For each kind of work that can fail, or come back, again and again.
+#[derive(Default)]
+pub(super) struct Backoffs {
+    pub change: Backoff,
+    pub merge: Backoff,
+    pub refresh: Backoff,
+    /// By domain: its repairs, and the shares that it did not take.
+    pub domains: HashMap<String, Backoff>,
+    /// A placement that must be given up, since one of its workers has moved to another domain.
+    pub compromised: Option<u64>,
+}
+
+impl HostedMatrix {
+    fn open(form: Form) -> Result<Self, Problem> {
+        let a = Summary { rows: 1, cols: form.cols, dtype: form.dtype.0, bits: 1 };
+        let codes = form.codes.iter().map(|words| Code::from_words(words)).collect::<Option<_>>();
+        Ok(Self {
+            numbers: Hosting::new(&form.settings.spec(), &a)?,
+            codes: codes
+                .ok_or_else(|| Problem::internal("a hosted matrix's stored code cannot be proved"))?,
+            form,
+            backoffs: Mutex::default(),
+            queries: AtomicU64::default(),
+            repairs: AtomicU64::default(),
+        })
+    }
+
+    pub(super) fn primes(&self) -> Vec<Modulus> {
+        self.codes.iter().map(|code| code.prime()).collect()
+    }
+}
+
+/// A hosted matrix, as the database had it at one moment.
+pub(super) struct Snapshot {
+    pub row: HostedRow,
+    pub matrix: Arc<HostedMatrix>,
+    pub version: Option<Version>,
+}
+
+impl Coordinator {
+    pub(super) async fn find_hosted(&self, id: &str, scope: Option<&str>) -> Result<Snapshot, Problem> {
+        self.open_hosted(self.db.hosted(id, scope).await?.ok_or_else(no_such_hosted)?).await
+    }
+
+    pub(super) async fn open_hosted(&self, row: HostedRow) -> Result<Snapshot, Problem> {
+        let known = self.hosts.opened.lock().unwrap().get(&row.id).cloned();
+        let matrix = match known {
+            Some(matrix) => matrix,
+            None => {
+                let form = from_json(&row.form)?;
+                let matrix = Arc::new(blocking(move || HostedMatrix::open(form)).await?);
+                self.hosts.opened.lock().unwrap().entry(row.id.clone()).or_insert(matrix).clone()
+            }
+        };
+        Ok(Snapshot { version: row.version.as_deref().map(from_json).transpose()?, matrix, row })
+    }
+}

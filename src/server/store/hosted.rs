@@ -1,0 +1,232 @@
+//! The `hosted` table. A `scope` is the one owner whose matrices count, or `None` for all.
+
+use super::{
+    Db, Lease, Millis, Result,
+    db::{args, row},
+};
+
+/// Watch this, as if it were an id, to wake when there may be hosting work to do.
+pub(crate) const HOSTING_WORK: &str = "hosted";
+
+/// Completes a query for [`HostedRow`]s.
+macro_rules! select_hosted {
+    ($rest:literal) => {
+        concat!(
+            "SELECT hosted.*, COALESCE(last.number, settled) AS accepted,
+                COALESCE(last.rows_after, hosted.rows) AS rows_accepted
+            FROM hosted LEFT JOIN hosted_changes AS last ON last.hosted_id = id AND last.number =
+                (SELECT max(number) FROM hosted_changes WHERE hosted_id = id AND number > settled) ",
+            $rest
+        )
+    };
+}
+
+row! {
+    #[derive(Clone)]
+    pub(crate) struct HostedRow {
+        pub id: String,
+        pub owner: String,
+        pub name: Option<String>,
+        pub form: String,
+        pub version: Option<String>,
+        /// The numbers of the last change that is settled, and of the last that was accepted.
+        pub settled: i64,
+        pub accepted: i64,
+        /// Its height once every accepted change is in effect.
+        pub rows_accepted: i64,
+        pub settled_at: Millis,
+        pub error: Option<String>,
+        pub lease_token: Option<String>,
+        pub due_at: Millis,
+        pub attempts: i64,
+        pub drafts: Option<String>,
+        pub progress: Option<String>,
+        pub request_hash: Option<String>,
+        pub created_at: Millis,
+    }
+}
+
+pub(crate) struct NewHosted<'a> {
+    pub id: &'a str,
+    pub owner: &'a str,
+    pub name: Option<&'a str>,
+    pub form: &'a str,
+    pub idempotency_key: Option<&'a str>,
+    pub request_hash: Option<&'a str>,
+}
+
+/// A complete version, to take the place of the last.
+pub(crate) struct NewVersion<'a> {
+    pub json: &'a str,
+    pub rows: u64,
+    pub bytes: u64,
+    pub storage_keys: Vec<&'a str>,
+    /// The change that it puts into effect, if any.
+    pub settles: Option<i64>,
+}
+
+impl HostedRow {
+    pub(crate) fn is_leased(&self, now: Millis) -> bool {
+        self.lease_token.is_some() && self.due_at >= now
+    }
+
+    pub(crate) fn has_pending_changes(&self) -> bool {
+        self.accepted > self.settled
+    }
+}
+
+impl Db {
+    /// False if another matrix has the idempotency key.
+    pub(crate) async fn insert_hosted(&self, hosted: NewHosted<'_>, now: Millis) -> Result<bool> {
+        let sql = "INSERT INTO hosted (id, owner, name, form, idempotency_key, request_hash, created_at, settled_at)
+            VALUES ($1, $2, $3, $4, $5, $6, $7, $7) ON CONFLICT DO NOTHING";
+        let NewHosted { id, owner, name, form, idempotency_key, request_hash } = hosted;
+        let inserted =
+            self.change(sql, args![id, owner, name, form, idempotency_key, request_hash, now]).await;
+        self.events.job_ended(HOSTING_WORK);
+        inserted
+    }
+
+    pub(crate) async fn hosted(&self, id: &str, scope: Option<&str>) -> Result<Option<HostedRow>> {
+        self.row(select_hosted!("WHERE id = $1 AND owner = COALESCE($2, owner)"), args![id, scope]).await
+    }
+
+    pub(crate) async fn hosted_by_idempotency_key(
+        &self,
+        owner: &str,
+        key: &str,
+    ) -> Result<Option<HostedRow>> {
+        self.row(select_hosted!("WHERE owner = $1 AND hosted.idempotency_key = $2"), args![owner, key]).await
+    }
+
+    /// Newest first, from below the id `before`.
+    pub(crate) async fn hosted_page(
+        &self,
+        scope: Option<&str>,
+        before: Option<&str>,
+        limit: u64,
+    ) -> Result<Vec<HostedRow>> {
+        let sql = select_hosted!("WHERE owner = COALESCE($1, owner) AND id < $2 ORDER BY id DESC LIMIT $3");
+        self.rows(sql, args![scope, before.unwrap_or("~"), limit]).await
+    }
+
+    /// Those that have waited longest since they were last worked on come first.
+    pub(crate) async fn all_hosted(&self) -> Result<Vec<HostedRow>> {
+        self.rows(select_hosted!("ORDER BY due_at, id"), &[]).await
+    }
+
+    /// Gives its last version, which is `None` inside if it had none.
+    pub(crate) async fn delete_hosted(
+        &self,
+        id: &str,
+        scope: Option<&str>,
+    ) -> Result<Option<Option<String>>> {
+        let sql = "DELETE FROM hosted WHERE id = $1 AND owner = COALESCE($2, owner) RETURNING version";
+        let deleted: Option<(Option<String>,)> = self.row(sql, args![id, scope]).await?;
+        self.events.job_ended(HOSTING_WORK);
+        Ok(deleted.map(|(version,)| version))
+    }
+
+    /// Takes the lease, unless another holder's is still running.
+    pub(crate) async fn claim_hosted(&self, id: &str, now: Millis, until: Millis) -> Result<Option<Lease>> {
+        let sql = "UPDATE hosted SET lease_token = $2, due_at = $4, attempts = attempts + 1, drafts = NULL, progress = NULL
+            WHERE id = $1 AND (lease_token IS NULL OR due_at < $3)";
+        let lease = Lease { job: id.into(), token: crate::protocol::secret::random_hex::<12>() };
+        Ok(self.change(sql, args![id, &lease.token, now, until]).await?.then_some(lease))
+    }
+
+    /// Extends the lease, and saves the progress if there is any. False if the lease is lost.
+    pub(crate) async fn renew_hosted(
+        &self,
+        lease: &Lease,
+        until: Millis,
+        progress: Option<&str>,
+    ) -> Result<bool> {
+        let sql = "UPDATE hosted SET due_at = $3, progress = COALESCE($4, progress) WHERE id = $1 AND lease_token = $2";
+        self.change(sql, args![&lease.job, &lease.token, until, progress]).await
+    }
+
+    /// Keeps these segments' objects and shares from being swept. False if the lease is lost.
+    pub(crate) async fn announce_drafts(&self, lease: &Lease, drafts: &str, progress: &str) -> Result<bool> {
+        let sql = "UPDATE hosted SET drafts = $3, progress = $4 WHERE id = $1 AND lease_token = $2";
+        self.change(sql, args![&lease.job, &lease.token, drafts, progress]).await
+    }
+
+    /// Puts a version into effect and gives the lease back, in one step. False if the lease is lost.
+    pub(crate) async fn commit_hosted(
+        &self,
+        lease: &Lease,
+        version: &NewVersion<'_>,
+        now: Millis,
+    ) -> Result<bool> {
+        let sql = "UPDATE hosted SET version = $3, rows = $4, bytes = $5, storage_keys = $6,
+                settled = COALESCE($7, settled), settled_at = CASE WHEN $7 IS NULL THEN settled_at ELSE $8 END,
+                error = CASE WHEN $7 > error_until THEN NULL ELSE error END,
+                lease_token = NULL, due_at = $8, attempts = 0, drafts = NULL, progress = NULL
+            WHERE id = $1 AND lease_token = $2";
+        let keys: String = version.storage_keys.iter().map(|id| format!("[{id}]")).collect();
+        let NewVersion { json, rows, bytes, settles, .. } = *version;
+        let args = args![&lease.job, &lease.token, json, rows, bytes, &keys, settles, now];
+        self.end_lease(lease, self.change(sql, args).await)
+    }
+
+    /// Fails the change with this number and gives the lease back. False if the lease is lost.
+    pub(crate) async fn fail_change(
+        &self,
+        lease: &Lease,
+        number: i64,
+        error: &str,
+        now: Millis,
+    ) -> Result<bool> {
+        let sql = "UPDATE hosted SET settled = $3, settled_at = $5, error = $4,
+                error_until = (SELECT max(number) FROM hosted_changes WHERE hosted_id = id),
+                lease_token = NULL, due_at = $5, attempts = 0, drafts = NULL, progress = NULL
+            WHERE id = $1 AND lease_token = $2";
+        self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, number, error, now]).await)
+    }
+
+    pub(crate) async fn release_hosted(&self, lease: &Lease, now: Millis) -> Result<bool> {
+        let sql =
+            "UPDATE hosted SET lease_token = NULL, due_at = $3, attempts = 0, drafts = NULL, progress = NULL
+            WHERE id = $1 AND lease_token = $2";
+        self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, now]).await)
+    }
+
+    fn end_lease(&self, lease: &Lease, outcome: Result<bool>) -> Result<bool> {
+        self.events.job_ended(&lease.job);
+        outcome
+    }
+
+    /// The id of the storage key that the coordinator which started last writes under.
+    pub(crate) async fn newest_storage_key(&self) -> Result<Option<String>> {
+        Ok(self.strings("SELECT id FROM storage_keys WHERE retired_at IS NULL", &[]).await?.pop())
+    }
+
+    /// Notes that an endpoint is about to get a share of a placement as part of this domain. False
+    /// if it has been sent one as part of another.
+    pub(crate) async fn admit_recipient(
+        &self,
+        placement: &str,
+        endpoint: &str,
+        domain: &str,
+        now: Millis,
+    ) -> Result<bool> {
+        let sql = "INSERT INTO hosted_recipients VALUES ($1, $2, $3, $4)
+            ON CONFLICT (placement, endpoint) DO UPDATE SET created_at = $4 WHERE hosted_recipients.domain = $3";
+        self.change(sql, args![placement, endpoint, domain, now]).await
+    }
+
+    /// Forgets the recipients of placements that are not `in_use` and have had no share since `before`.
+    pub(crate) async fn forget_recipients(
+        &self,
+        in_use: impl Fn(&str) -> bool,
+        before: Millis,
+    ) -> Result<()> {
+        let sql = "SELECT placement FROM hosted_recipients GROUP BY placement HAVING max(created_at) < $1";
+        for placement in self.strings(sql, args![before]).await?.iter().filter(|placement| !in_use(placement))
+        {
+            self.change("DELETE FROM hosted_recipients WHERE placement = $1", args![placement]).await?;
+        }
+        Ok(())
+    }
+}

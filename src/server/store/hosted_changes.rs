@@ -1,0 +1,96 @@
+//! The `hosted_changes` table: what has been accepted for each hosted matrix, in order.
+
+use super::{
+    Db, HOSTING_WORK, Millis, Result,
+    db::{args, broke_a_reference, row},
+};
+
+row! {
+    pub(crate) struct ChangeRow {
+        pub number: i64,
+        pub change: String,
+        pub upload_id: Option<String>,
+        pub request_hash: Option<String>,
+        pub created_at: Millis,
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct NewChange<'a> {
+    pub hosted_id: &'a str,
+    pub number: i64,
+    pub change: &'a str,
+    pub rows_after: u64,
+    pub upload_id: Option<&'a str>,
+    pub idempotency_key: Option<&'a str>,
+    pub request_hash: Option<&'a str>,
+}
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Accepted {
+    Yes,
+    /// Another change has the number or the idempotency key.
+    Taken,
+    UploadGone,
+}
+
+impl Db {
+    pub(crate) async fn insert_change(&self, new: NewChange<'_>, now: Millis) -> Result<Accepted> {
+        // A settled change's row may be gone, and its number must not be used again.
+        let sql = "INSERT INTO hosted_changes
+                (hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash, created_at)
+            SELECT $1, $2, $3, $4, $5, $6, $7, $8
+            WHERE NOT EXISTS (SELECT 1 FROM hosted WHERE id = $1 AND settled >= $2)
+            ON CONFLICT DO NOTHING";
+        let NewChange { hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash } =
+            new;
+        let args =
+            args![hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash, now];
+        let inserted = self.change(sql, args).await;
+        if broke_a_reference(&inserted) {
+            return Ok(Accepted::UploadGone);
+        }
+        self.events.job_ended(HOSTING_WORK);
+        Ok(if inserted? { Accepted::Yes } else { Accepted::Taken })
+    }
+
+    pub(crate) async fn hosted_change(&self, hosted_id: &str, number: i64) -> Result<Option<ChangeRow>> {
+        self.row(
+            "SELECT * FROM hosted_changes WHERE hosted_id = $1 AND number = $2",
+            args![hosted_id, number],
+        )
+        .await
+    }
+
+    pub(crate) async fn change_by_idempotency_key(
+        &self,
+        hosted_id: &str,
+        key: &str,
+    ) -> Result<Option<ChangeRow>> {
+        let sql = "SELECT * FROM hosted_changes WHERE hosted_id = $1 AND idempotency_key = $2";
+        self.row(sql, args![hosted_id, key]).await
+    }
+
+    pub(crate) async fn delete_changes(&self, hosted_id: &str) -> Result<()> {
+        self.change("DELETE FROM hosted_changes WHERE hosted_id = $1", args![hosted_id]).await.map(drop)
+    }
+
+    /// Lets go of the uploads of settled changes.
+    pub(crate) async fn release_settled_uploads(&self) -> Result<()> {
+        let sql = "UPDATE hosted_changes SET upload_id = NULL
+            WHERE upload_id IS NOT NULL AND number <= (SELECT settled FROM hosted WHERE id = hosted_id)";
+        self.change(sql, &[]).await.map(drop)
+    }
+
+    /// Removes the settled changes made before one time, and those of no matrix made before another.
+    pub(crate) async fn remove_old_changes(
+        &self,
+        settled_before: Millis,
+        orphaned_before: Millis,
+    ) -> Result<()> {
+        let sql = "DELETE FROM hosted_changes
+            WHERE (created_at < $1 AND number <= (SELECT settled FROM hosted WHERE id = hosted_id))
+                OR (created_at < $2 AND NOT EXISTS (SELECT 1 FROM hosted WHERE id = hosted_id))";
+        self.change(sql, args![settled_before, orphaned_before]).await.map(drop)
+    }
+}
