@@ -44,7 +44,7 @@ pub(super) fn read(mut input: Bytes, wanted: Option<&str>, budget: &Budget) -> R
             ));
         }
         budget.charge_scratch(opening.parsing_bytes())?;
-        let mut stream = opening.bytes.as_slice().chain(&mut input);
+        let mut stream = WholeReads(opening.bytes.as_slice().chain(&mut input));
         let member = read_zipfile_from_stream(&mut stream).map_err(refusal)?.ok_or_else(damaged)?;
         let mut content = Limited::new(Box::new(member), budget.limits, "the inflated array", blame);
         offer(name.unwrap_or(&file_name), &mut content, &mut picker, budget)?;
@@ -110,6 +110,23 @@ impl Opening {
     /// The crate copies the name, and makes a struct of each extra field, which may be four bytes long.
     fn parsing_bytes(&self) -> usize {
         8 * self.file_name().len() + size_of::<zip::ExtraField>() * u16_at(&self.bytes, Self::EXTRA_LEN_AT)
+    }
+}
+
+/// Fills each buffer that it is given. The inflater works ahead as far as its input goes, so whether
+/// it met damage in a skipped array would otherwise depend on how the network cut up the file.
+struct WholeReads<R>(R);
+
+impl<R: Read> Read for WholeReads<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let mut filled = 0;
+        while filled < buffer.len() {
+            match self.0.read(&mut buffer[filled..])? {
+                0 => break,
+                len => filled += len,
+            }
+        }
+        Ok(filled)
     }
 }
 

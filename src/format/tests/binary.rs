@@ -134,14 +134,16 @@ fn memory_is_reserved_in_proportion_and_may_be_denied() {
     assert!(matches!(endless_line, Err(ReadError::NoMemory)));
 }
 
+pub(super) struct Broken;
+
+impl Read for Broken {
+    fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
+        Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the client left"))
+    }
+}
+
 #[test]
 fn an_error_of_the_reader_passes_through_every_layer() {
-    struct Broken;
-    impl Read for Broken {
-        fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
-            Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the client left"))
-        }
-    }
     let table = "1,2\n".repeat(50);
     let utf16 = table.encode_utf16().flat_map(u16::to_le_bytes).collect();
     for file in [vec![], gzip(&table), utf16, array("|u1", "False", "(9, 9)", &[0; 9]), table.into()] {

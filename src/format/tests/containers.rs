@@ -5,7 +5,8 @@ use std::io::Cursor;
 use zip::write::SimpleFileOptions;
 use zip::{CompressionMethod, ZipWriter};
 
-use super::binary::array;
+use super::binary::{Broken, array};
+use super::properties::assert_chunks_do_not_matter;
 use super::written::fixture;
 use super::*;
 
@@ -78,6 +79,7 @@ fn no_cut_or_flipped_byte_gives_another_matrix() {
             );
             let mut flipped = file.clone();
             flipped[at] ^= 4;
+            assert_chunks_do_not_matter(&flipped, 3);
             let outcome = read_with(flipped, &options(query));
             assert!(!has_checksum || outcome.ok().is_none_or(|parsed| parsed.matrix == right), "{name} {at}");
         }
@@ -93,6 +95,10 @@ fn a_zip_archive_must_be_an_npz_within_the_limits() {
     check_with("tensor=a", zipped(&[("a.npy", &seven), ("b.npy", b"spoilt")]), Gives("7"));
     check(zipped(&[("a.npy", &[&seven[..], &[0; 9]].concat())]), Refused("past its last entry"));
     check(zipped(&[("a.npy", &array("<f8", "False", "(99999, 99999)", &[]))]), Refused("--max-entries"));
+
+    let whole = zipped(&[("a.npy", &seven)]);
+    let failing = read(whole[..50].chain(Broken), &ReadOptions::default(), &mut |_| true);
+    assert!(matches!(failing, Err(ReadError::Io(_))));
 
     let mut piped = ZipWriter::new_stream(Vec::new());
     piped.start_file("a.npy", SimpleFileOptions::default()).unwrap();

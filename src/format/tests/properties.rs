@@ -43,7 +43,7 @@ impl Read for Chunks<'_> {
 }
 
 /// A file must give the same matrix or refusal however it arrives.
-fn assert_chunks_do_not_matter(file: &[u8], chunk: u64) {
+pub(super) fn assert_chunks_do_not_matter(file: &[u8], chunk: u64) {
     let options =
         ReadOptions { limits: Limits { max_entries: 1 << 12, max_bytes: 1 << 20 }, ..Default::default() };
     let outcome = |chunk| {
