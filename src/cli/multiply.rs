@@ -214,18 +214,22 @@ impl Run<'_> {
 
     fn suggest_bits(&self, a: &Upload, b: &Upload) {
         let Args { bits, modulus, transpose_a, transpose_b, .. } = *self.args;
-        let spec = Spec {
-            bits,
-            modulus,
-            field_polynomial: self.args.field_polynomial.clone(),
-            transpose_a,
-            transpose_b,
-            ..Spec::default()
-        };
         let (a, b) = (a.summary(), b.summary());
-        if let Some(bits) =
-            Arithmetic::new(&spec, &a, &b).ok().and_then(|arithmetic| arithmetic.fewer_bits(&a, &b))
-        {
+        // An upload does not say whether it is a 1-D array, but the job was accepted, so one of the two fits.
+        let arithmetic = [false, true].into_iter().find_map(|b_is_vector| {
+            let field_polynomial = self.args.field_polynomial.clone();
+            let spec = Spec {
+                bits,
+                modulus,
+                field_polynomial,
+                transpose_a,
+                transpose_b,
+                b_is_vector,
+                ..Spec::default()
+            };
+            Arithmetic::new(&spec, &a, &b).ok()
+        });
+        if let Some(bits) = arithmetic.and_then(|arithmetic| arithmetic.fewer_bits(&a, &b)) {
             self.bars.say(format!(
                 "hint: --bits {bits} fits and needs fewer primes; workers would learn that bound"
             ));

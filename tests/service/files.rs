@@ -61,6 +61,19 @@ fn a_modulus_takes_whole_numbers_that_are_written_as_floats() {
     assert_eq!(service.product(&job), json_rows(&json!([[1]])));
 }
 
+#[test]
+fn a_flat_array_is_a_column_as_b_and_gets_fitting_advice() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("v"), "[3, 4]").unwrap();
+    let run =
+        |flags: &[&str]| command(&["multiply", "v", "v"]).args(flags).current_dir(&folder).output().unwrap();
+    let dot = run(&[]);
+    assert_eq!(dot.stdout, b"25\n");
+    assert!(String::from_utf8(dot.stderr).unwrap().contains("hint: --bits 3"));
+    let refusal = String::from_utf8(run(&["--transpose-a"]).stderr).unwrap();
+    assert!(refusal.contains("not transposing A") && !refusal.contains("not transposing B"), "{refusal}");
+}
+
 /// The most memory that the process has had, in MiB.
 #[cfg(target_os = "linux")]
 fn peak_memory(process: &Process) -> usize {
