@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use indicatif::HumanBytes;
 use reqwest::Method;
 use secrecy::ExposeSecret;
 
@@ -89,7 +90,7 @@ fn print_workers(workers: Vec<Worker>) -> anyhow::Result<()> {
 
 #[derive(clap::Subcommand)]
 pub(super) enum KeysCommand {
-    /// List the keys (the default)
+    /// List the keys, with what each has stored (the default)
     List,
     /// Make a key, and print it this once
     Create {
@@ -115,15 +116,20 @@ pub(super) async fn keys(Manage { command, json, server }: KeysArgs) -> anyhow::
                 return print_json(&list);
             }
             let row = |key: Key| {
+                let stored = key.stored_bytes.map(|bytes| HumanBytes(bytes).to_string()).unwrap_or_default();
                 [
                     key.id,
                     key.name,
                     key.role.name().into(),
                     key.domain.unwrap_or_default(),
                     short_time(&key.created_at),
+                    stored,
                 ]
             };
-            print(&table(["ID", "NAME", "ROLE", "DOMAIN", "CREATED"], list.keys.into_iter().map(row)))
+            print(&table(
+                ["ID", "NAME", "ROLE", "DOMAIN", "CREATED", "STORED"],
+                list.keys.into_iter().map(row),
+            ))
         }
         KeysCommand::Create { name, role, domain } => {
             let role = role.unwrap_or(if domain.is_some() { Role::Worker } else { Role::Client });

@@ -7,13 +7,17 @@ use std::{
 };
 
 use anyhow::Context;
-use reqwest::Method;
+use reqwest::{Method, RequestBuilder};
 use tempfile::NamedTempFile;
 
-use super::{args, exit::usage, jobs, progress::Bars};
+use super::{args, download::Download, exit::usage, jobs, progress::Bars};
 use crate::{
     format::Format,
-    protocol::{api::Job, client::Client, report::FormatName},
+    protocol::{
+        api::Job,
+        client::Client,
+        report::{FormatName, Size},
+    },
 };
 
 #[derive(clap::Args)]
@@ -76,23 +80,28 @@ impl OutputArgs {
 }
 
 impl Destination {
-    pub(super) async fn download(mut self, client: &Client, job: &Job, bars: &Bars) -> anyhow::Result<()> {
-        let request = client.transfer(Method::GET, &(jobs::path(&job.id) + "/result"));
-        let mut reply = client.send(request.query(&[("format", FormatName(self.format))])).await?;
-        let binary_size =
-            job.result.filter(|_| self.format == Format::Npy).map(|size| size.matrix_size().bytes() as u64);
+    pub(super) async fn download(self, client: &Client, job: &Job, bars: &Bars) -> anyhow::Result<()> {
+        let request = || client.transfer(Method::GET, &(jobs::path(&job.id) + "/result"));
+        self.save(client, request, job.result.context("the job has no result")?, bars).await
+    }
+
+    /// Saves the reply to a request that gives the same product each time, of a known size.
+    pub(super) async fn save(
+        mut self,
+        client: &Client,
+        request: impl Fn() -> RequestBuilder,
+        size: Size,
+        bars: &Bars,
+    ) -> anyhow::Result<()> {
         let (bar, out): (_, &mut dyn Write) = match &mut self.sink {
             // A bar would be drawn through the product on a terminal.
             Sink::Stream(stream) => (indicatif::ProgressBar::hidden(), stream),
             Sink::File(file, _) => {
-                (bars.bytes("download".into(), reply.content_length().or(binary_size)), file)
+                (bars.bytes("download".into(), Some(size.matrix_size().bytes() as u64)), file)
             }
         };
-        while let Some(chunk) = reply.chunk().await.map_err(|error| client.unreachable(&error))? {
-            out.write_all(&chunk)?;
-            bar.inc(chunk.len() as u64);
-        }
-        out.flush()?;
+        let request = || request().query(&[("format", FormatName(self.format))]);
+        Download::new(self.format, size, out, bar).fetch(client, request).await?;
         if let Sink::File(file, path) = self.sink {
             file.persist(&path).with_context(|| format!("cannot write {}", path.display()))?;
         }

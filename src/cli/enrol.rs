@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Context;
+use backon::{ConstantBuilder, Retryable};
 use reqwest::Method;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
@@ -15,7 +16,8 @@ use crate::protocol::{
 /// A worker that dies without leaving is forgotten after this long.
 const LEASE_SECONDS: u32 = 120;
 const RENEW: Duration = Duration::from_secs(20);
-const RETRY: Duration = Duration::from_secs(1);
+const RETRY: ConstantBuilder =
+    ConstantBuilder::new().with_delay(Duration::from_millis(600)).with_jitter().without_max_times();
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Enrolment {
@@ -31,26 +33,17 @@ impl Enrolment {
     /// Enrols, renews until `stop`, and leaves. It waits for a coordinator that is away, and fails
     /// when one refuses it.
     pub(super) async fn keep(self, stop: &CancellationToken) -> anyhow::Result<()> {
-        let (mut id, mut trouble) = (None, None);
+        let mut id = None;
         while !stop.is_cancelled() {
-            let request =
-                self.client.request(Method::POST, "/v1/workers").json(&self.request).timeout(TIMEOUT);
-            match self.client.json::<Worker>(request).await {
-                Ok(worker) => {
-                    if trouble.take().is_some() || id.as_ref() != Some(&worker.id) {
-                        tracing::info!(domain = worker.domain, url = worker.url, "enrolled");
-                    }
-                    id = Some(worker.id);
-                }
-                Err(error) if is_final(&error, id.is_some()) => return Err(error).context("cannot enrol"),
-                Err(error) => {
-                    if trouble.replace(error.to_string()) != trouble {
-                        tracing::warn!(error = error.to_string(), "cannot enrol yet; trying again");
-                    }
-                }
+            let worker = match self.register(id.is_some(), stop).await {
+                Err(_) if stop.is_cancelled() => break,
+                outcome => outcome.context("cannot enrol")?,
+            };
+            if id.as_ref() != Some(&worker.id) {
+                tracing::info!(domain = worker.domain, url = worker.url, "enrolled");
             }
-            let pause = if trouble.is_some() { RETRY } else { RENEW };
-            stop.run_until_cancelled(sleep(pause.mul_f64(rand::random_range(0.8..1.2)))).await;
+            id = Some(worker.id);
+            stop.run_until_cancelled(sleep(RENEW.mul_f64(rand::random_range(0.8..1.2)))).await;
         }
         if let Some(id) = id {
             self.leave(&id).await;
@@ -58,9 +51,32 @@ impl Enrolment {
         Ok(())
     }
 
+    /// Tries until it is registered, refused for good, or stopped. A request under way is let
+    /// finish, or the worker could be registered without knowing the id with which to leave.
+    async fn register(&self, was_enrolled: bool, stop: &CancellationToken) -> Result<Worker, ClientError> {
+        let attempt = || {
+            let request = self.client.request(Method::POST, "/v1/workers").json(&self.request);
+            self.client.json_once(request.timeout(TIMEOUT))
+        };
+        let mut trouble = None;
+        let worker = attempt
+            .retry(RETRY)
+            .when(|error| !stop.is_cancelled() && !is_final(error, was_enrolled))
+            .notify(|error, _| {
+                if trouble.replace(error.to_string()) != trouble {
+                    tracing::warn!(error = error.to_string(), "cannot enrol yet; trying again");
+                }
+            })
+            .await?;
+        if was_enrolled && trouble.is_some() {
+            tracing::info!("the coordinator answers again");
+        }
+        Ok(worker)
+    }
+
     async fn leave(&self, id: &str) {
         let request = self.client.request(Method::DELETE, &format!("/v1/workers/{id}")).timeout(TIMEOUT);
-        match self.client.send(request).await {
+        match self.client.send_once(request).await {
             Ok(_) => tracing::info!("left the pool"),
             Err(error) => {
                 tracing::warn!(error = error.to_string(), "cannot leave; the registration will expire")

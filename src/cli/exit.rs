@@ -66,9 +66,10 @@ fn classify(error: &anyhow::Error) -> (u8, &'static str) {
         (Some(Stop::JobFailed(_)), ..) => (6, ""),
         (Some(Stop::Interrupted), ..) => (130, ""),
         (_, Some(ClientError::Refused(problem)), _) | (.., Some(problem)) => refused(problem),
+        (_, Some(ClientError::Barred(_)), _) => (4, ""),
         (_, Some(ClientError::Unreachable { cause, .. }), _) if cause.contains("certificate") => (
             5,
-            "\nFor a self-signed server, give its certificate with --ca-cert, and use a host name that it lists.",
+            "\nGive the server's own certificate with --ca-cert, or its authority's and a host name that it lists.",
         ),
         (_, Some(ClientError::Unreachable { cause, .. }), _) if cause.contains("corrupt message") => {
             (5, "\nThat port seems to speak plain HTTP; try http://.")

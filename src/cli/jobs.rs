@@ -79,8 +79,12 @@ pub(super) async fn run(
         Command::Result { id, mut output } => {
             output.format = output.format.or(json.then_some(crate::Format::Json));
             let (destination, bars) = (output.open()?, Bars::new(false));
-            let job =
-                wait(&client, client.json(client.request(Method::GET, &path(&id))).await?, &bars).await?;
+            let job = wait(
+                &client,
+                client.json_with_retries(|| client.request(Method::GET, &path(&id))).await?,
+                &bars,
+            )
+            .await?;
             destination.download(&client, &job, &bars).await
         }
     }

@@ -47,7 +47,7 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
     }
 
     let (listener, key) = (Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?, secret::generate());
-    let (db, keys) = (Db::connect("sqlite::memory:").await?, StorageKeys::default());
+    let (db, keys) = (Db::connect("sqlite::memory:", 1).await?, StorageKeys::default());
     let blobs = Blobs::open(Location::Memory, &db.installation(&keys, store::now()).await?, keys)?;
     let mut parts = tuning.parts(listener, db, blobs, key.clone());
     parts.local_workers = workers;

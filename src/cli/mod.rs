@@ -4,6 +4,7 @@ mod admin;
 mod args;
 mod certificate;
 mod destination;
+mod download;
 mod enrol;
 mod exit;
 mod jobs;
@@ -18,6 +19,7 @@ mod remote;
 mod serve;
 mod signals;
 mod tuning;
+mod upload;
 mod worker;
 
 use std::process::ExitCode;

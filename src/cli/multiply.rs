@@ -1,16 +1,11 @@
 //! `sdmm multiply`: upload, submit, wait and download, against a server or one started here.
 
 use std::{
-    io::IsTerminal,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
-use futures_util::TryStreamExt;
-use reqwest::{Method, header::CONTENT_LENGTH};
-use tokio::io::AsyncRead;
-use tokio_util::io::ReaderStream;
+use reqwest::Method;
 
 use super::{
     args::{self, CodeArgs},
@@ -22,14 +17,13 @@ use super::{
     progress::Bars,
     reading::{self, ReadingArgs},
     remote::ServerArgs,
-    signals,
+    signals, upload,
 };
 use crate::{
     math::number::{Arithmetic, Operand, Spec},
     protocol::{
         api::{Job, JobRequest, TableOptions, Upload},
-        client::{Client, ClientError},
-        problem::Problem,
+        client::Client,
         report::Outcome,
         secret,
     },
@@ -149,35 +143,7 @@ impl Run<'_> {
     }
 
     async fn upload(&mut self, side: Operand, path: &Path, table: &TableOptions) -> anyhow::Result<Upload> {
-        let (input, length) = open(path)
-            .await
-            .map_err(|error| Stop::BadInput(format!("cannot read {}: {error}", path.display())))?;
-        let is_typed = path == "-" && std::io::stdin().is_terminal();
-        let bar = if is_typed {
-            indicatif::ProgressBar::hidden()
-        } else {
-            self.bars.bytes(format!("upload {side}"), length)
-        };
-        let counter = bar.clone();
-        let chunks = ReaderStream::with_capacity(input, 1 << 20)
-            .inspect_ok(move |chunk| counter.inc(chunk.len() as u64));
-        let mut request = self
-            .client
-            .transfer(Method::POST, "/v1/matrices")
-            .query(table)
-            .body(reqwest::Body::wrap_stream(chunks));
-        if let Some(length) = length {
-            request = request.header(CONTENT_LENGTH, length);
-        }
-        let uploaded = self.client.json::<Upload>(request).await;
-        bar.finish_and_clear();
-        let upload = match uploaded {
-            Err(ClientError::Refused(problem)) if matches!(problem.status, 413 | 422) => {
-                let detail = reading::with_flags(&problem.detail, side == Operand::B);
-                Err(Problem { detail, ..problem }).context(path.display().to_string())?
-            }
-            uploaded => uploaded?,
-        };
+        let upload = upload::file(self.client, &self.bars, side, path, table).await?;
         self.uploads.push(upload.id.clone());
         Ok(upload)
     }
@@ -255,17 +221,4 @@ impl Run<'_> {
             let _ = send(Method::DELETE, format!("/v1/matrices/{id}")).await;
         }
     }
-}
-
-/// The file, and its length unless it is a pipe.
-async fn open(path: &Path) -> std::io::Result<(Box<dyn AsyncRead + Send + Unpin>, Option<u64>)> {
-    if path == "-" {
-        return Ok((Box::new(tokio::io::stdin()), None));
-    }
-    let file = tokio::fs::File::open(path).await?;
-    let metadata = file.metadata().await?;
-    if metadata.is_dir() {
-        return Err(std::io::ErrorKind::IsADirectory.into());
-    }
-    Ok((Box::new(file), metadata.is_file().then_some(metadata.len())))
 }

@@ -8,9 +8,13 @@ use std::{
 
 use anyhow::{Context, bail};
 
-use super::{args::switch, exit::usage};
+use super::{
+    args::switch,
+    exit::usage,
+    output::{note, printable},
+};
 use crate::protocol::{
-    address::{BaseUrl, PlainHttp},
+    address::{BaseUrl, NamedBy, PlainHttp},
     client::Client,
     outbound, secret, tls,
 };
@@ -33,7 +37,11 @@ pub(super) struct ServerArgs {
 
 impl ServerArgs {
     pub(super) fn client(&self) -> anyhow::Result<Client> {
-        connect(self.server.as_deref().unwrap_or(DEFAULT_SERVER), self.ca_cert.as_deref(), self.insecure_http)
+        let url = self.server.as_deref().unwrap_or(DEFAULT_SERVER);
+        let client = connect(url, self.ca_cert.as_deref(), self.insecure_http)?;
+        Ok(client.announcing_retries(|error| {
+            note(printable(&format!("warning: {error}; trying again for a minute")))
+        }))
     }
 }
 
@@ -61,7 +69,7 @@ pub(super) async fn health(HealthArgs { mut listen }: HealthArgs) -> anyhow::Res
     for scheme in ["https", "http"] {
         let url = BaseUrl::parse(&format!("{scheme}://{listen}"), PlainHttp { allowed: true, flag: "" })?;
         let client =
-            outbound::client(&url, Some(Vec::new())).tls_danger_accept_invalid_certs(true).build()?;
+            outbound::client(&url, NamedBy::Owner, None).tls_danger_accept_invalid_certs(true).build()?;
         let get = |path| client.get(url.join(path)).timeout(Duration::from_secs(5)).send();
         let reply = match get("/readyz").await {
             Ok(reply) if reply.status() == 404 => get("/healthz").await,

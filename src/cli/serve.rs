@@ -4,13 +4,14 @@ use std::{
     io,
     net::SocketAddr,
     path::{Path, PathBuf},
+    time::Duration,
 };
 
 use anyhow::{Context, ensure};
 use secrecy::{ExposeSecret, SecretString};
 
 use super::{
-    args::{TlsArgs, switch},
+    args::{TlsArgs, positive, switch},
     logging::LogArgs,
     signals,
     tuning::Tuning,
@@ -26,9 +27,9 @@ use crate::{
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:
   SDMM_ADMIN_KEY     The admin key [default: made at first start, and kept in the data directory]
-  SDMM_STORAGE_KEY   Encrypts stored matrices and results; S3 storage requires it
+  SDMM_STORAGE_KEY   Encrypts stored matrices and results; a bucket requires it
   SDMM_DATABASE_URL  As --database-url, for a URL with a password
-  AWS_*              S3 credentials, region and endpoint (from the environment only)";
+  AWS_*, GOOGLE_*, AZURE_*  A bucket's credentials and endpoint (from the environment only)";
 
 #[derive(clap::Args)]
 #[command(after_help = SECRETS)]
@@ -42,14 +43,23 @@ pub(super) struct Args {
     /// postgres://… [default: SQLite in the data directory]
     #[arg(long, env = "SDMM_DATABASE_URL", value_name = "URL", hide_env_values = true)]
     database_url: Option<String>,
-    /// file:///path or s3://bucket/prefix [default: the data directory]
+    /// Connections to Postgres, of which one listens for events
+    #[arg(long, env = "SDMM_DATABASE_CONNECTIONS", value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u16).range(2..))]
+    database_connections: u16,
+    /// file:///path, s3://bucket/prefix, gs://bucket/prefix or az://container/prefix [default: the data directory]
     #[arg(long, env = "SDMM_STORAGE_URL", value_name = "URL")]
     storage_url: Option<String>,
+    /// A bucket may be silent for this long; a write also gets the time to send at 16 KiB a second
+    #[arg(long, env = "SDMM_STORAGE_TIMEOUT_SECONDS", value_name = "N", default_value_t = 60, value_parser = positive())]
+    storage_timeout_seconds: u32,
     /// Run this many workers inside the process, each its own domain; they add no privacy
     #[arg(long, env = "SDMM_LOCAL_WORKERS", value_name = "N", default_value_t = 0, value_parser = clap::value_parser!(u16).range(..=4096))]
     local_workers: u16,
     #[command(flatten)]
     tls: TlsArgs,
+    /// Callers come through a proxy, so none counts as local, and no worker key may name loopback
+    #[arg(long, env = "SDMM_BEHIND_PROXY", value_parser = switch())]
+    behind_proxy: bool,
     /// Send shares in plain HTTP off loopback; whoever reads more than T links learns everything
     #[arg(long, env = "SDMM_INSECURE_WORKERS", value_parser = switch())]
     insecure_workers: bool,
@@ -76,6 +86,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     let mut parts = args.tuning.parts(listener, db, blobs, admin_key);
     parts.local_workers = args.local_workers.into();
     parts.plain_workers.allowed = args.insecure_workers;
+    parts.api.behind_proxy = args.behind_proxy;
     parts.api.draining = signals::on_stop()?;
     server::start(parts).await?.await;
     tracing::info!("stopped");
@@ -121,7 +132,9 @@ impl Args {
             .transpose()?
             .unwrap_or_default();
         let location = match &self.storage_url {
-            Some(url) => Location::parse(url, &keys)?,
+            Some(url) => {
+                Location::parse(url, &keys, Duration::from_secs(self.storage_timeout_seconds.into()))?
+            }
             None => Location::Directory(self.data_dir()?.join("matrices")),
         };
         let url = match &self.database_url {
@@ -129,7 +142,7 @@ impl Args {
             _ => secret::from_env("SDMM_DATABASE_URL")?,
         };
         let db = match url {
-            Some(url) => Db::connect(url.expose_secret()).await?,
+            Some(url) => Db::connect(url.expose_secret(), self.database_connections.into()).await?,
             None => Db::open_file(&self.data_dir()?.join("sdmm.sqlite")).await?,
         };
         let blobs = Blobs::open(location, &db.installation(&keys, store::now()).await?, keys)?;

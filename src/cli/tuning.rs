@@ -29,7 +29,7 @@ pub(super) struct Tuning {
     /// A job fails when its lease has run out this often
     #[arg(long, env = "SDMM_MAX_ATTEMPTS", value_name = "N", default_value_t = 5, value_parser = positive())]
     max_attempts: u32,
-    /// After SIGTERM, running jobs get this long before they are handed back
+    /// After SIGTERM, transfers and running jobs get this long; the jobs are then handed back
     #[arg(long, env = "SDMM_DRAIN_SECONDS", value_name = "N", default_value_t = 20)]
     drain_seconds: u32,
     /// A domain that is down for this long gives way to a spare in the matrices that it hosts
@@ -53,6 +53,12 @@ pub(super) struct Tuning {
     /// Jobs that may wait for one key
     #[arg(long, env = "SDMM_MAX_QUEUED_PER_KEY", value_name = "N", default_value_t = 1000, value_parser = positive())]
     max_queued_per_key: u32,
+    /// What one key may have stored, except the admin's [default: no limit]
+    #[arg(long, env = "SDMM_MAX_STORED_BYTES_PER_KEY", value_name = "SIZE", value_parser = bytes)]
+    max_stored_bytes_per_key: Option<u64>,
+    /// Requests that one key may send this coordinator, except the admin's [default: no limit]
+    #[arg(long, env = "SDMM_MAX_REQUESTS_PER_SECOND", value_name = "N", value_parser = positive())]
+    max_requests_per_second: Option<u32>,
     /// Entries in an input or a result
     #[arg(long, env = "SDMM_MAX_ENTRIES", value_name = "N", default_value_t = 1 << 28, value_parser = positive())]
     max_entries: u32,
@@ -96,6 +102,7 @@ impl Tuning {
             replace_after: seconds(self.replace_seconds),
             limits: Limits { max_entries: self.max_entries as usize, max_bytes: self.max_upload_bytes },
             max_share_bytes: self.max_share_bytes.max(2 * crate::engine::UNSPLIT_BYTES),
+            max_stored_bytes_per_key: self.max_stored_bytes_per_key,
             max_t: self.max_t.into(),
             max_s: self.max_s.into(),
             max_workers: self.max_workers.into(),
@@ -103,6 +110,8 @@ impl Tuning {
         let api = api::Config {
             admin_key,
             max_json_bytes: self.max_json_bytes,
+            max_requests_per_second: self.max_requests_per_second,
+            behind_proxy: false,
             stall: seconds(self.stall_seconds),
             draining: CancellationToken::new(),
             stopping: CancellationToken::new(),

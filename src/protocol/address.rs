@@ -66,11 +66,6 @@ impl BaseUrl {
         self.ip().is_some_and(|ip| ip.is_loopback())
     }
 
-    /// A stranger elsewhere must not steer the coordinator to services on its own machine.
-    pub(crate) fn may_be_named_by(&self, peer: IpAddr) -> bool {
-        !self.is_loopback() || peer.to_canonical().is_loopback()
-    }
-
     pub(crate) fn is_tls(&self) -> bool {
         self.0.scheme() == "https"
     }
@@ -117,15 +112,33 @@ fn is_forbidden(ip: IpAddr) -> bool {
                 || ip.octets()[0] == 0
                 || ip == ALIBABA_METADATA
         }
+        // A NAT64 gateway passes these on to the IPv4 address in their last bytes.
+        IpAddr::V6(ip) if ip.segments()[..6] == [0x64, 0xff9b, 0, 0, 0, 0] => {
+            let inner = Ipv4Addr::from_bits(ip.to_bits() as u32);
+            inner.is_loopback() || is_forbidden(inner.into())
+        }
         IpAddr::V6(ip) => {
             ip.is_unicast_link_local() || ip.is_multicast() || ip.is_unspecified() || ip == AWS_METADATA
         }
     }
 }
 
+/// Who gave a URL.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum NamedBy {
+    /// The admin, or the user of a command, whose machine this is.
+    Owner,
+    /// Whoever holds a worker key, and so may control what a name resolves to.
+    WorkerKey,
+}
+
 /// Whether to connect to an address that `name` resolved to. A name must not lead round the rules.
-pub(crate) fn may_connect(name: &str, ip: IpAddr) -> bool {
-    !is_forbidden(ip) && (!is_localhost(name) || ip.to_canonical().is_loopback())
+pub(crate) fn may_connect(name: &str, ip: IpAddr, named_by: NamedBy) -> bool {
+    let is_loopback = ip.to_canonical().is_loopback();
+    match is_localhost(name) {
+        true => is_loopback,
+        false => !is_forbidden(ip) && (!is_loopback || named_by == NamedBy::Owner),
+    }
 }
 
 #[cfg(test)]
@@ -161,7 +174,9 @@ mod tests {
     #[test]
     fn no_flag_allows_link_local_addresses_or_credentials() {
         let hosts = ["169.254.169.254", "0xa9fea9fe", "2852039166", "[::ffff:169.254.0.1]", "[fe80::1]"];
-        for host in hosts.into_iter().chain(["[fd00:ec2::254]", "0.0.0.0", "[::]", "224.0.0.1"]) {
+        for host in
+            hosts.into_iter().chain(["[fd00:ec2::254]", "[64:ff9b::a9fe:1]", "0.0.0.0", "[::]", "224.0.0.1"])
+        {
             assert_eq!(parse(&format!("https://{host}/"), true), Err(AddressError::Forbidden), "{host}");
         }
         assert_eq!(parse("https://user@a.example", true), Err(AddressError::Credentials));
@@ -172,16 +187,27 @@ mod tests {
 
     #[test]
     fn a_name_cannot_lead_round_the_rules() {
-        let may = |name, ip: &str| may_connect(name, ip.parse().unwrap());
+        let may = |name, ip: &str| may_connect(name, ip.parse().unwrap(), NamedBy::Owner);
         assert!(may("a.example", "10.1.2.3") && may("localhost", "::1"));
         assert!(!may("a.example", "169.254.169.254") && !may("localhost", "10.1.2.3"));
     }
 
     #[test]
-    fn only_a_local_caller_may_name_loopback() {
-        let may = |url, peer: &str| parse(url, false).unwrap().may_be_named_by(peer.parse().unwrap());
-        assert!(may("http://localhost:1", "::ffff:127.0.0.1") && may("https://10.1.2.3", "10.1.2.3"));
-        assert!(!may("http://localhost:1", "10.1.2.3"));
+    fn a_worker_key_cannot_reach_loopback_by_another_name() {
+        let may = |name, ip: &str, named_by| may_connect(name, ip.parse().unwrap(), named_by);
+        for ip in ["127.0.0.1", "127.0.1.1", "::1", "::ffff:127.0.0.1"] {
+            assert!(may("a.example", ip, NamedBy::Owner), "{ip}");
+            assert!(
+                !may("a.example", ip, NamedBy::WorkerKey) && !may("a.localhost", ip, NamedBy::WorkerKey),
+                "{ip}"
+            );
+            // Registration lets only a local caller give this name.
+            assert!(may("localhost", ip, NamedBy::WorkerKey), "{ip}");
+        }
+        assert!(
+            may("a.example", "10.1.2.3", NamedBy::WorkerKey)
+                && !may("a.example", "0.0.0.0", NamedBy::WorkerKey)
+        );
     }
 
     #[test]

@@ -3,30 +3,34 @@
 use std::{error::Error, sync::Arc, time::Duration};
 
 use reqwest::{
-    Certificate, ClientBuilder,
+    ClientBuilder,
     dns::{Addrs, Name, Resolve, Resolving},
     header::HeaderValue,
 };
 use secrecy::{ExposeSecret, SecretString};
 
-use super::address::{BaseUrl, may_connect};
+use super::{
+    address::{BaseUrl, NamedBy, may_connect},
+    tls::Pins,
+};
 
 /// A client for one peer. It follows no redirect and uses no proxy. Given certificates, it trusts
 /// those alone; otherwise the system's authorities.
-pub(crate) fn client(url: &BaseUrl, pinned: Option<Vec<Certificate>>) -> ClientBuilder {
+pub(crate) fn client(url: &BaseUrl, named_by: NamedBy, pins: Option<Pins>) -> ClientBuilder {
     let builder = reqwest::Client::builder()
         .redirect(reqwest::redirect::Policy::none())
         .no_proxy()
-        .dns_resolver(Arc::new(GuardedResolver))
+        .dns_resolver(Arc::new(GuardedResolver(named_by)))
         .connect_timeout(Duration::from_secs(10))
         // Shorter than the time for which our servers keep an idle connection.
         .pool_idle_timeout(Duration::from_secs(20))
         .pool_max_idle_per_host(32)
         .https_only(url.is_tls());
-    match pinned {
+    match pins {
+        Some(pins) => builder.tls_backend_preconfigured(pins.into_config()),
         None if url.is_tls() => builder,
         // Plain HTTP has no use for the system's authorities, which are slow to load and may be absent.
-        pinned => builder.tls_certs_only(pinned.unwrap_or_default()),
+        None => builder.tls_certs_only([]),
     }
 }
 
@@ -43,15 +47,19 @@ pub(crate) fn root_cause(error: &(dyn Error + 'static)) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
-struct GuardedResolver;
+struct GuardedResolver(NamedBy);
 
 impl Resolve for GuardedResolver {
     fn resolve(&self, name: Name) -> Resolving {
+        let named_by = self.0;
         Box::pin(async move {
             let found = tokio::net::lookup_host((name.as_str(), 0)).await?;
-            let allowed: Vec<_> = found.filter(|address| may_connect(name.as_str(), address.ip())).collect();
+            let allowed: Vec<_> =
+                found.filter(|address| may_connect(name.as_str(), address.ip(), named_by)).collect();
             if allowed.is_empty() {
-                return Err("the name resolves only to refused addresses".into());
+                return Err(
+                    "the name resolves only to refused addresses, such as loopback or link-local ones".into(),
+                );
             }
             Ok(Box::new(allowed.into_iter()) as Addrs)
         })

@@ -3,7 +3,15 @@
 use std::{fs, path::Path, sync::Arc};
 
 use anyhow::{Context, ensure};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
+    client::{
+        WebPkiServerVerifier,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::CryptoProvider,
+    pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
+};
 use secrecy::{ExposeSecret, SecretString};
 use tokio_rustls::TlsAcceptor;
 
@@ -30,13 +38,11 @@ impl Identity {
     pub(crate) fn acceptor(&self) -> anyhow::Result<TlsAcceptor> {
         let key = PrivateKeyDer::from_pem_slice(self.key.expose_secret().as_bytes())
             .map_err(|_| anyhow::anyhow!("the TLS key is not a private key in PEM form"))?;
-        let config = rustls::ServerConfig::builder_with_provider(Arc::new(
-            rustls::crypto::aws_lc_rs::default_provider(),
-        ))
-        .with_safe_default_protocol_versions()?
-        .with_no_client_auth()
-        .with_single_cert(chain(&self.certificate)?, key)
-        .context("the TLS key does not suit the certificate")?;
+        let config = rustls::ServerConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()?
+            .with_no_client_auth()
+            .with_single_cert(chain(&self.certificate)?, key)
+            .context("the TLS key does not suit the certificate")?;
         Ok(Arc::new(config).into())
     }
 }
@@ -52,11 +58,115 @@ fn chain(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     Ok(chain)
 }
 
-/// The certificates in `pem`, for a client to trust in place of all others.
-pub(crate) fn pins(pem: &str) -> anyhow::Result<Vec<reqwest::Certificate>> {
-    let pin = |der: CertificateDer<'_>| {
-        rustls::RootCertStore::empty().add(der.clone()).context("the certificate cannot be parsed")?;
-        Ok(reqwest::Certificate::from_der(&der)?)
+/// The certificates that a client trusts in place of all others. A server may show one of them, or
+/// a chain that leads to one.
+#[derive(Debug)]
+pub(crate) struct Pins {
+    certificates: Vec<CertificateDer<'static>>,
+    as_authorities: Arc<WebPkiServerVerifier>,
+}
+
+pub(crate) fn pins(pem: &str) -> anyhow::Result<Pins> {
+    let certificates = chain(pem)?;
+    let mut roots = RootCertStore::empty();
+    for certificate in &certificates {
+        roots.add(certificate.clone()).context("the certificate cannot be parsed")?;
+    }
+    let as_authorities = WebPkiServerVerifier::builder_with_provider(Arc::new(roots), provider()).build()?;
+    Ok(Pins { certificates, as_authorities })
+}
+
+fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+impl Pins {
+    pub(crate) fn into_config(self) -> ClientConfig {
+        ClientConfig::builder_with_provider(provider())
+            .with_safe_default_protocol_versions()
+            .expect("the default provider supports the default versions")
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(self))
+            .with_no_client_auth()
+    }
+}
+
+impl ServerCertVerifier for Pins {
+    /// A pinned certificate needs no issuer, name or date to say whose it is. The handshake's
+    /// signature still proves that the server has its key.
+    fn verify_server_cert(
+        &self,
+        shown: &CertificateDer<'_>,
+        intermediates: &[CertificateDer<'_>],
+        name: &ServerName<'_>,
+        ocsp: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        if self.certificates.iter().any(|pinned| pinned == shown) {
+            return Ok(ServerCertVerified::assertion());
+        }
+        self.as_authorities.verify_server_cert(shown, intermediates, name, ocsp, now)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.as_authorities.verify_tls12_signature(message, certificate, signature)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        self.as_authorities.verify_tls13_signature(message, certificate, signature)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.as_authorities.supported_verify_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rustls::{
+        ServerConfig,
+        sign::{CertifiedKey, SingleCertAndKey},
+        version,
     };
-    chain(pem)?.into_iter().map(pin).collect()
+
+    use super::*;
+
+    /// Whether a client that pins `certificate` accepts a server that shows it, and signs with `key`.
+    async fn connects(
+        certificate: &str,
+        key: &SecretString,
+        version: &'static rustls::SupportedProtocolVersion,
+    ) -> bool {
+        let key = PrivateKeyDer::from_pem_slice(key.expose_secret().as_bytes()).unwrap();
+        let shown = CertifiedKey::new(
+            chain(certificate).unwrap(),
+            provider().key_provider.load_private_key(key).unwrap(),
+        );
+        let server =
+            ServerConfig::builder_with_provider(provider()).with_protocol_versions(&[version]).unwrap();
+        let server = server.with_no_client_auth().with_cert_resolver(Arc::new(SingleCertAndKey::from(shown)));
+        let client = tokio_rustls::TlsConnector::from(Arc::new(pins(certificate).unwrap().into_config()));
+        let (near, far) = tokio::io::duplex(1 << 16);
+        let name = ServerName::try_from("another.example").unwrap();
+        tokio::join!(client.connect(name, near), TlsAcceptor::from(Arc::new(server)).accept(far)).0.is_ok()
+    }
+
+    #[tokio::test]
+    async fn a_pinned_certificate_serves_only_with_its_key() {
+        let [own, other] = [(); 2].map(|()| Identity::self_signed(vec!["a.example".into()]).unwrap());
+        for version in [&version::TLS12, &version::TLS13] {
+            assert!(connects(&own.certificate, &own.key, version).await);
+            assert!(!connects(&own.certificate, &other.key, version).await);
+        }
+    }
 }

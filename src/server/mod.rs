@@ -3,6 +3,7 @@
 pub(crate) mod api;
 pub(crate) mod coordinator;
 pub(crate) mod http;
+mod memory_limit;
 pub(crate) mod resources;
 pub(crate) mod store;
 pub(crate) mod worker;
@@ -14,7 +15,10 @@ use std::{
 };
 
 use secrecy::ExposeSecret;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{
+    task::JoinSet,
+    time::{Instant, timeout_at},
+};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
@@ -30,7 +34,7 @@ use crate::{
     },
 };
 
-/// How long the requests in hand get to finish, once the jobs have.
+/// The least time that the requests in hand get to finish, once the jobs have.
 const LAST_REQUESTS: Duration = Duration::from_secs(5);
 
 pub(crate) struct Parts {
@@ -60,11 +64,17 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     background.spawn(async move { this.maintain().await });
 
     Ok(async move {
+        let drain = coordinator.config.drain;
         let hosting = tokio::spawn(coordinator.clone().keep_hosted(draining.clone()));
-        resources::joined(tokio::spawn(coordinator.drive(draining)).await).await;
+        let jobs = tokio::spawn(coordinator.drive(draining.clone()));
+        let end_of_drain = async {
+            draining.cancelled().await;
+            Instant::now() + drain
+        };
+        let (deadline, ()) = tokio::join!(end_of_drain, async { resources::joined(jobs.await).await });
         resources::joined(hosting.await).await;
         stopping.cancel();
-        let _ = timeout(LAST_REQUESTS, server).await;
+        let _ = timeout_at(deadline.max(Instant::now() + LAST_REQUESTS), server).await;
         drop(background);
     })
 }

@@ -88,13 +88,9 @@ impl Reservation {
     }
 }
 
-/// The default budget: 60 % of the machine's memory, or of the container's limit. Where that
-/// cannot be told, 2 GiB.
+/// The default budget: 60 % of the memory that this process may use. Where that cannot be told, 2 GiB.
 pub(crate) fn default_memory() -> u64 {
-    let Ok(mut system) = sysinfo::System::new() else { return 2 << 30 };
-    system.refresh_memory();
-    let limit = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory);
-    limit.min(system.total_memory()) / 5 * 3
+    super::memory_limit::of_this_process().map_or(2 << 30, |limit| limit / 5 * 3)
 }
 
 pub(crate) fn cores() -> usize {

@@ -52,6 +52,10 @@ pub(crate) struct Key {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub key: Option<String>,
+    /// In a list of keys: the bytes that it has in the store, as its quota counts them.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub stored_bytes: Option<u64>,
     /// When it was made.
     #[schema(format = DateTime)]
     pub created_at: String,

@@ -1,5 +1,7 @@
 //! Who is calling. A handler's signature says which keys it takes.
 
+use std::time::Instant;
+
 use axum::{extract::FromRequestParts, http::request::Parts};
 
 use super::{App, extract::is_id};
@@ -9,10 +11,8 @@ use crate::{
         problem::{Kind, Problem},
         secret,
     },
-    server::http,
+    server::{coordinator::ADMIN, http},
 };
-
-const ADMIN: &str = "admin";
 
 /// The caller's key, or `None` for the admin's.
 async fn authenticate(parts: &Parts, app: &App) -> Result<Option<Key>, Problem> {
@@ -22,9 +22,11 @@ async fn authenticate(parts: &Parts, app: &App) -> Result<Option<Key>, Problem> 
     if secret::same(&hash, &app.admin_hash) {
         return Ok(None);
     }
+    app.rate.check(&hash, Instant::now())?;
     if let Some((id, _)) = key.split_once('.').filter(|(id, _)| is_id(id))
         && let Some(known) = app.coordinator.recognise_key(id, &hash).await?
     {
+        app.rate.admit(&hash, Instant::now())?;
         return Ok(Some(known));
     }
     Err(Kind::Unauthorized.because("the key is unknown or revoked; ask the admin for one"))

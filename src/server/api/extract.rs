@@ -6,8 +6,9 @@ use axum::{
     http::{HeaderMap, request::Parts},
 };
 use serde::de::{DeserializeOwned, IgnoredAny};
+use utoipa::ToSchema;
 
-use super::{App, transfer::Slot};
+use super::{App, bounds, transfer::Slot};
 use crate::{
     protocol::problem::{Kind, Problem},
     server::http::{self, body::PacedBody},
@@ -60,7 +61,7 @@ impl<T: DeserializeOwned> FromRequestParts<App> for Query<T> {
 /// A small JSON body, whatever its declared type: `curl -d` declares a form.
 pub(super) struct JsonBody<T>(pub T);
 
-impl<T: DeserializeOwned> FromRequest<App> for JsonBody<T> {
+impl<T: DeserializeOwned + ToSchema> FromRequest<App> for JsonBody<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, app: &App) -> Result<Self, Problem> {
@@ -94,7 +95,7 @@ pub(super) async fn read(
     Ok(bytes)
 }
 
-pub(super) fn parse<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Result<T, Problem> {
+pub(super) fn parse<'a, T: serde::Deserialize<'a> + ToSchema>(bytes: &'a [u8]) -> Result<T, Problem> {
     let malformed =
         |error: &dyn std::fmt::Display| Kind::Malformed.because(format!("the body is not JSON: {error}"));
     let text = str::from_utf8(bytes).map_err(|error| malformed(&error))?.trim_start_matches('\u{feff}');
@@ -102,7 +103,10 @@ pub(super) fn parse<'a, T: serde::Deserialize<'a>>(bytes: &'a [u8]) -> Result<T,
     // Serde would take an array for a struct, field by field.
     let refusal =
         match text.trim_start().starts_with('{').then(|| serde_path_to_error::deserialize(&mut json)) {
-            Some(Ok(value)) => return json.end().map(|()| value).map_err(|error| malformed(&error)),
+            Some(Ok(value)) => {
+                json.end().map_err(|error| malformed(&error))?;
+                return bounds::check::<T>(text).map(|()| value);
+            }
             Some(Err(error)) => error.to_string(),
             None => "the body must be a JSON object".into(),
         };

@@ -1,6 +1,6 @@
 //! Matrices as the bodies of requests and replies, in any file format.
 
-use std::{fmt::Display, str::FromStr};
+use std::{fmt::Display, io, str::FromStr};
 
 use axum::{body::Body, http::HeaderMap};
 use tokio::runtime::Handle;
@@ -23,8 +23,10 @@ use crate::{
     },
 };
 
-/// A matrix of up to this many entries is written in one piece, with no thread of its own.
+/// A matrix of up to this many entries is written with no thread of its own.
 const FEW_ENTRIES: usize = 2048;
+/// A file of up to this size is kept from measuring it, and so written only once.
+const KEPT_BYTES: u64 = 1 << 20;
 
 /// Reads the body as a file. The slot holds the matrix's memory.
 pub(super) async fn receive(
@@ -69,16 +71,45 @@ fn option<T: FromStr<Err: Display>>(text: Option<String>) -> Result<Option<T>, P
 }
 
 /// The matrix as a file, in a format that has passed [`check_exact`]. The slot is held until it is sent.
+///
+/// The reply has a `Content-Length`. Over HTTP/1.0, which nginx speaks to its upstream, nothing else
+/// tells a whole reply from one that was cut off. So a large file is written twice, once to measure it.
 pub(super) async fn send(matrix: Matrix, format: Format, slot: Slot) -> Result<Body, Problem> {
-    if matrix.rows() * matrix.cols() <= FEW_ENTRIES {
-        let mut bytes = Vec::new();
-        format::write(&matrix, format, &mut bytes).map_err(Problem::internal)?;
-        return Ok(bytes.into());
+    let is_small = matrix.rows() * matrix.cols() <= FEW_ENTRIES;
+    let measure = move || {
+        let mut measured = Measured::default();
+        format::write(&matrix, format, &mut measured).map(|()| (measured, matrix, slot))
+    };
+    let outcome = if is_small { measure() } else { blocking(measure).await };
+    let (measured, matrix, slot) = outcome.map_err(Problem::internal)?;
+    if measured.length <= KEPT_BYTES {
+        return Ok(measured.start.into());
     }
-    Ok(transfer::streamed(move |out| {
+    Ok(transfer::streamed(measured.length, move |out| {
         let _slot = slot;
         format::write(&matrix, format, out)
     }))
+}
+
+/// Counts what is written, and keeps it for as long as it is little.
+#[derive(Default)]
+struct Measured {
+    length: u64,
+    start: Vec<u8>,
+}
+
+impl io::Write for Measured {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.length += bytes.len() as u64;
+        if self.length <= KEPT_BYTES {
+            self.start.extend_from_slice(bytes);
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 pub(super) fn check_exact(format: Format, dtype: Dtype) -> Result<(), Problem> {

@@ -15,7 +15,6 @@ use crate::{
 };
 
 const DEFAULT_TIMEOUT: u64 = 3600;
-const LONGEST_TIMEOUT: u64 = 30 * 24 * 3600;
 
 pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([Source; 2], Settings), Problem> {
     let settings = settings(&request)?;
@@ -26,12 +25,6 @@ pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([Source; 2], 
 }
 
 pub(super) fn settings(request: &JobRequest) -> Result<Settings, Problem> {
-    let timeout_seconds = request.timeout_seconds.unwrap_or(DEFAULT_TIMEOUT);
-    if !(1..=LONGEST_TIMEOUT).contains(&timeout_seconds) {
-        return Err(
-            Kind::InvalidRequest.because(format!("`timeout_seconds` must be from 1 to {LONGEST_TIMEOUT}"))
-        );
-    }
     Ok(Settings {
         t: request.t.unwrap_or(1),
         s: request.s.unwrap_or(0),
@@ -44,7 +37,7 @@ pub(super) fn settings(request: &JobRequest) -> Result<Settings, Problem> {
         field_polynomial: request.field_polynomial.clone(),
         transpose_a: request.transpose_a.unwrap_or(false),
         transpose_b: request.transpose_b.unwrap_or(false),
-        timeout_seconds,
+        timeout_seconds: request.timeout_seconds.unwrap_or(DEFAULT_TIMEOUT),
         stated: Stated {
             t: request.t.is_some(),
             s: request.s.is_some(),

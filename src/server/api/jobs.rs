@@ -45,7 +45,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
     responses(
         (status = 202, description = "Accepted", body = Job, headers(("Location" = String, description = "The job's path"))),
         (status = 422, description = "`invalid-request`, `invalid-matrix`, `no-code`, `pool-too-small` or `idempotency-conflict`"),
-        (status = 429, description = "`queue-full`: too many jobs are waiting"),
+        (status = 429, description = "`queue-full`: too many jobs are waiting; or `rate-limited`"),
     ))]
 async fn submit_job(
     State(app): State<App>,
@@ -66,7 +66,7 @@ async fn submit_job(
 #[serde(deny_unknown_fields)]
 #[into_params(parameter_in = Query)]
 struct Waiting {
-    /// Reply as soon as the job ends, or after this many seconds.
+    /// Reply as soon as the job ends, or after this many seconds. It waits 55 at most, for the sake of proxies.
     #[param(nullable = false, minimum = 0, maximum = 60)]
     wait: Option<f64>,
 }

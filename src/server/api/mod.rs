@@ -1,6 +1,8 @@
 //! The REST API: routes and authentication. It knows neither how a job runs nor the store.
 
 mod auth;
+mod bounds;
+mod docs;
 mod domains;
 mod extract;
 mod files;
@@ -14,7 +16,9 @@ mod operations;
 mod page;
 mod paging;
 mod plans;
+mod proxy;
 mod queries;
+mod rate;
 mod repeatable;
 mod results;
 mod trace;
@@ -22,13 +26,15 @@ mod transfer;
 mod waiting;
 mod workers;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use axum::{Router, middleware};
 use secrecy::{ExposeSecret, SecretString};
 use tokio_util::sync::CancellationToken;
 use utoipa_axum::router::OpenApiRouter;
-use utoipa_swagger_ui::SwaggerUi;
 
 use crate::{
     protocol::secret,
@@ -38,6 +44,9 @@ use crate::{
 pub(crate) struct Config {
     pub admin_key: SecretString,
     pub max_json_bytes: u64,
+    pub max_requests_per_second: Option<u32>,
+    /// Callers come through a proxy, so their addresses say nothing.
+    pub behind_proxy: bool,
     /// How long a request's body may pause.
     pub stall: Duration,
     /// The coordinator is draining, and wants no more traffic.
@@ -50,6 +59,7 @@ struct Api {
     coordinator: Arc<Coordinator>,
     config: Config,
     admin_hash: String,
+    rate: rate::RateLimit,
     transfers: transfer::Slots,
     readiness: operations::Readiness,
 }
@@ -72,7 +82,11 @@ fn routes() -> (Router<App>, utoipa::openapi::OpenApi) {
     (router, openapi::complete(document))
 }
 
-/// The OpenAPI document, as it is served and committed.
+/// The OpenAPI document, for serving and for looking things up.
+static DOCUMENT: LazyLock<serde_json::Value> =
+    LazyLock::new(|| serde_json::to_value(routes().1).expect("the document has string keys"));
+
+/// The OpenAPI document, as it is committed.
 pub(crate) fn document() -> String {
     routes().1.to_pretty_json().expect("the document has string keys") + "\n"
 }
@@ -80,11 +94,11 @@ pub(crate) fn document() -> String {
 pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
     let admin_hash = secret::hash(config.admin_key.expose_secret());
     let transfers = transfer::Slots::new(coordinator.memory.clone());
-    let app = Arc::new(Api { coordinator, config, admin_hash, transfers, readiness: Default::default() });
-    let (router, document) = routes();
-    let router = router.merge(page::routes());
-    let viewer = utoipa_swagger_ui::Config::default().validator_url("none");
-    let router = router.merge(SwaggerUi::new("/docs").url("/openapi.json", document).config(viewer));
+    let rate = rate::RateLimit::new(config.max_requests_per_second);
+    let app =
+        Arc::new(Api { coordinator, config, admin_hash, rate, transfers, readiness: Default::default() });
+    let router = routes().0.merge(page::routes()).merge(docs::routes());
     http::with_fallbacks(router.with_state(app.clone()), "/docs lists them")
+        .layer(middleware::from_fn(proxy::keep_prefix))
         .layer(middleware::from_fn_with_state(app, trace::request))
 }

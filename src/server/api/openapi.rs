@@ -103,8 +103,9 @@ fn implied_problems(operation: &Operation) -> Vec<Problem> {
         (keyed, Kind::Forbidden, "the key has the wrong role"),
         (has(ParameterIn::Path), Kind::NotFound, "there is no such thing for this key"),
         (body, Kind::SlowRequest, "the body arrived too slowly"),
-        (body, Kind::TooLarge, "a limit on size is exceeded"),
+        (body, Kind::TooLarge, "a limit on size is exceeded, or else the key's quota (`quota-exceeded`)"),
         (body || has(ParameterIn::Query), Kind::InvalidRequest, "a field is unknown or has a wrong value"),
+        (keyed, Kind::RateLimited, "the key sends more requests than the server allows"),
         (keyed, Kind::Internal, "the server failed; its log has the cause"),
         (keyed, Kind::Unavailable, "the database or the store is down, or else the server is `busy`"),
     ];

@@ -40,7 +40,7 @@ async fn get_health() -> &'static str {
 
 /// Check that jobs can be accepted
 ///
-/// The database answers, the store can be written, and the coordinator is not draining. It needs no pool.
+/// The database takes writes, the store writes and deletes, and the coordinator is not draining. It needs no pool.
 #[utoipa::path(get, path = "/readyz", tag = "operations", security(),
     responses((status = 200, description = "Ready", body = String), (status = 503, description = "`unavailable`: not ready")))]
 async fn get_readiness(State(app): State<App>) -> Result<&'static str, Problem> {

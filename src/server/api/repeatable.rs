@@ -2,6 +2,7 @@
 
 use axum::{body::Body, http::HeaderMap};
 use serde::de::DeserializeOwned;
+use utoipa::ToSchema;
 
 use super::{App, auth::Client, extract, transfer::Slot};
 use crate::{
@@ -25,7 +26,7 @@ pub(super) struct Repeatable<T> {
 
 impl<T: Send + 'static> Repeatable<T> {
     /// Parses the body as a `Wire`, and has `interpret` read its matrices off the async threads.
-    pub(super) async fn read<Wire: DeserializeOwned>(
+    pub(super) async fn read<Wire: DeserializeOwned + ToSchema>(
         app: &App,
         client: &Client,
         headers: &HeaderMap,

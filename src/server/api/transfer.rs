@@ -3,11 +3,14 @@
 use std::{
     collections::HashMap,
     io,
+    pin::Pin,
     sync::{Arc, Mutex, Weak},
+    task::{Context, Poll, ready},
 };
 
 use axum::body::Body;
 use bytes::{Buf, Bytes};
+use http_body::{Frame, SizeHint};
 use tokio::{
     runtime::Handle,
     sync::{OwnedSemaphorePermit, Semaphore, mpsc},
@@ -151,31 +154,50 @@ impl io::Read for BodyReader {
     }
 }
 
-/// A response body that a blocking thread writes as fast as the client reads. If the writer does
-/// not finish, the connection is broken off, so that a part can never pass for the whole.
-pub(super) fn streamed(write: impl FnOnce(&mut dyn io::Write) -> io::Result<()> + Send + 'static) -> Body {
-    /// `None` marks the proper end.
-    struct Chunks(mpsc::Sender<Option<Bytes>>);
-    impl io::Write for Chunks {
-        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-            let len = bytes.len().min(CHUNK);
-            self.0
-                .blocking_send(Some(Bytes::copy_from_slice(&bytes[..len])))
-                .map_err(|_| io::ErrorKind::BrokenPipe)?;
-            Ok(len)
-        }
+/// A response body of `length` bytes, which a blocking thread writes as fast as the client reads.
+/// If the writer does not finish, the connection is broken off.
+pub(super) fn streamed(
+    length: u64,
+    write: impl FnOnce(&mut dyn io::Write) -> io::Result<()> + Send + 'static,
+) -> Body {
+    let (sender, chunks) = mpsc::channel(4);
+    tokio::task::spawn_blocking(move || write(&mut ChunkWriter(sender)));
+    Body::new(Streamed { chunks, left: length })
+}
 
-        fn flush(&mut self) -> io::Result<()> {
-            Ok(())
-        }
+struct ChunkWriter(mpsc::Sender<Bytes>);
+
+impl io::Write for ChunkWriter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        let len = bytes.len().min(CHUNK);
+        self.0.blocking_send(Bytes::copy_from_slice(&bytes[..len])).map_err(|_| io::ErrorKind::BrokenPipe)?;
+        Ok(len)
     }
-    let (sender, receiver) = mpsc::channel(4);
-    tokio::task::spawn_blocking(move || {
-        let mut chunks = Chunks(sender);
-        write(&mut chunks).is_ok() && chunks.0.blocking_send(None).is_ok()
-    });
-    Body::from_stream(futures_util::stream::try_unfold(receiver, |mut receiver| async move {
-        let chunk = receiver.recv().await.ok_or(io::ErrorKind::UnexpectedEof)?;
-        io::Result::Ok(chunk.map(|chunk| (chunk, receiver)))
-    }))
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Streamed {
+    chunks: mpsc::Receiver<Bytes>,
+    left: u64,
+}
+
+impl http_body::Body for Streamed {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<io::Result<Frame<Bytes>>>> {
+        if self.left == 0 {
+            return Poll::Ready(None);
+        }
+        let chunk = ready!(self.chunks.poll_recv(cx)).ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?;
+        self.left = self.left.saturating_sub(chunk.len() as u64);
+        Poll::Ready(Some(Ok(Frame::data(chunk))))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.left)
+    }
 }

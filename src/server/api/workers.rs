@@ -2,13 +2,18 @@
 
 use std::time::Duration;
 
-use axum::{Extension, Json, extract::State, http::StatusCode};
+use axum::{
+    Extension, Json,
+    extract::State,
+    http::{HeaderMap, StatusCode, Version},
+};
 use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
     auth::Registrar,
     extract::{Id, JsonBody, check_name},
+    proxy,
 };
 use crate::{
     protocol::{
@@ -28,7 +33,7 @@ fn check(
     request: WorkerRequest,
     app: &App,
     registrar: Registrar,
-    Peer(peer): Peer,
+    caller_is_local: bool,
 ) -> Result<NewWorker, Problem> {
     let invalid = |detail: String| Kind::InvalidRequest.because(detail);
     let domain = match (registrar.domain, request.domain) {
@@ -43,7 +48,8 @@ fn check(
     check_name("domain", &domain)?;
     let url = BaseUrl::parse(&request.url, app.coordinator.pool.plain_http)
         .map_err(|why| invalid(format!("`url`: {why}")))?;
-    if registrar.key_id.is_some() && !url.may_be_named_by(peer) {
+    // A stranger elsewhere must not steer the coordinator to services on its own machine.
+    if registrar.key_id.is_some() && url.is_loopback() && !caller_is_local {
         return Err(invalid(
             "`url` is the coordinator's own loopback; give the address at which it can reach you".into(),
         ));
@@ -58,9 +64,6 @@ fn check(
                 "`certificate` goes with an https:// URL, and holds only certificates".into(),
             ));
         }
-    }
-    if request.lease_seconds == Some(0) {
-        return Err(invalid("`lease_seconds` must be at least 1".into()));
     }
     Ok(NewWorker {
         url,
@@ -83,10 +86,13 @@ fn check(
 async fn register_worker(
     State(app): State<App>,
     registrar: Registrar,
-    Extension(peer): Extension<Peer>,
+    Extension(Peer(peer)): Extension<Peer>,
+    version: Version,
+    headers: HeaderMap,
     JsonBody(request): JsonBody<WorkerRequest>,
 ) -> Result<(StatusCode, Json<Worker>), Problem> {
-    let worker = check(request, &app, registrar, peer)?;
+    let caller_is_local = !app.config.behind_proxy && proxy::is_local(peer, version, &headers);
+    let worker = check(request, &app, registrar, caller_is_local)?;
     Ok((StatusCode::CREATED, Json(app.coordinator.register_worker(worker).await?)))
 }
 

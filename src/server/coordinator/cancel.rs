@@ -44,10 +44,21 @@ impl Coordinator {
     /// Cancels the job if need be, and removes it with its result.
     pub(crate) async fn erase_job(&self, id: &str, scope: Option<&str>) -> Result<(), Problem> {
         self.cancel_if_live(id, scope).await?;
-        let job = self.db.delete_ended_job(id, scope).await?.ok_or_else(no_such_job)?;
-        if let Some(name) = job.result_name() {
+        let job = self.db.delete_ended_job(id, scope).await?;
+        if let Some(name) = job.as_ref().and_then(store::JobRow::result_name) {
             self.blobs.discard(&name).await;
         }
-        Ok(())
+        self.confirm_erased(id).await?;
+        job.map(drop).ok_or_else(no_such_job)
+    }
+
+    /// Fails while the store keeps an object that was discarded, of the thing with this id. Ask even
+    /// where there was no row to delete, since the request may be a second try.
+    pub(super) async fn confirm_erased(&self, id: &str) -> Result<(), Problem> {
+        self.blobs.finish_discarding(id).await.map_err(|_| {
+            Kind::Unavailable.because(
+                "it is withdrawn, but the storage has not deleted its entries; the server keeps trying",
+            )
+        })
     }
 }

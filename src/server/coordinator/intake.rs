@@ -91,6 +91,7 @@ impl Coordinator {
                 (opening_report(&stored, &schedule), schedule.memory)
             }
         };
+        let _quota = self.check_quota(owner, stored.bytes_to_store()).await?;
         stored.accepted_workers = Some(report.plan.workers);
 
         let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();

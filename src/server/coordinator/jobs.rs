@@ -64,7 +64,7 @@ impl Coordinator {
         Err(Kind::NoResult.because(match job.error {
             Some(error) => format!("the job failed: {error}"),
             None if job.status.has_ended() => "the job was cancelled".into(),
-            None => format!("the job is {}; wait for it with GET /v1/jobs/{id}?wait=60", job.status.name()),
+            None => format!("the job is {}; wait for it with GET /v1/jobs/{id}?wait=30", job.status.name()),
         }))
     }
 

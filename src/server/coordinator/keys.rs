@@ -10,6 +10,9 @@ use crate::{
     server::store::{self, KeyRow},
 };
 
+/// The owner of what the admin key makes.
+pub(crate) const ADMIN: &str = "admin";
+
 impl Coordinator {
     /// With a `domain`, it is a worker key.
     pub(crate) async fn create_key(&self, name: String, domain: Option<String>) -> Result<Key, Problem> {
@@ -26,7 +29,10 @@ impl Coordinator {
     }
 
     pub(crate) async fn keys(&self) -> Result<Vec<Key>, Problem> {
-        Ok(self.db.keys().await?.into_iter().map(Key::from).collect())
+        let stored = self.stored_bytes(None).await?;
+        let with_use =
+            |row: KeyRow| Key { stored_bytes: Some(stored.get(&row.id).copied().unwrap_or(0)), ..row.into() };
+        Ok(self.db.keys().await?.into_iter().map(with_use).collect())
     }
 
     /// The workers that the key enrolled go with it.
@@ -41,6 +47,6 @@ impl Coordinator {
 impl From<KeyRow> for Key {
     fn from(KeyRow { id, name, domain, created_at, .. }: KeyRow) -> Self {
         let role = if domain.is_some() { Role::Worker } else { Role::Client };
-        Self { id, name, role, domain, key: None, created_at: timestamp(created_at) }
+        Self { id, name, role, domain, key: None, stored_bytes: None, created_at: timestamp(created_at) }
     }
 }

@@ -18,6 +18,7 @@ mod permit;
 mod planning;
 mod pool;
 mod product;
+mod quota;
 mod record;
 mod registry;
 mod replica;
@@ -31,6 +32,7 @@ use std::time::Duration;
 use backon::ExponentialBuilder;
 pub(crate) use hosted::{Answer, NewHostedMatrix, NewRows};
 pub(crate) use intake::{Idempotency, Source, Submission};
+pub(crate) use keys::ADMIN;
 pub(crate) use metrics::Metrics;
 pub(crate) use pool::{Domain, Pool};
 pub(crate) use registry::NewWorker;
@@ -63,6 +65,7 @@ pub(crate) struct Config {
     pub replace_after: Duration,
     pub limits: Limits,
     pub max_share_bytes: u64,
+    pub max_stored_bytes_per_key: Option<u64>,
     pub max_t: usize,
     pub max_s: usize,
     pub max_workers: usize,
@@ -75,6 +78,7 @@ pub(crate) struct Coordinator {
     pub pool: Pool,
     pub memory: Budget,
     pub metrics: Metrics,
+    accounts: quota::Accounts,
     handoff: handoff::Handoff,
     planners: planning::Planners,
     hosts: hosted::Hosts,
@@ -90,6 +94,7 @@ impl Coordinator {
             pool,
             memory,
             metrics: Metrics::new(),
+            accounts: Default::default(),
             handoff: Default::default(),
             planners: Default::default(),
         }

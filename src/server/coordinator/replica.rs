@@ -15,7 +15,7 @@ use super::{hosted::Listing, link::LinkError};
 use crate::{
     engine::Withdrawal,
     protocol::{
-        address::{BaseUrl, PlainHttp},
+        address::{BaseUrl, NamedBy, PlainHttp},
         outbound, tls, wire,
     },
     server::store::WorkerRow,
@@ -59,10 +59,11 @@ impl Replica {
         if let Some(secret) = &row.secret {
             headers.insert(AUTHORIZATION, outbound::authorization(&secret.as_str().into())?);
         }
+        let named_by = if row.key_id.is_some() { NamedBy::WorkerKey } else { NamedBy::Owner };
         let pins = row.certificate.as_deref().map(tls::pins).transpose()?;
         Ok(Self {
             id: row.id.clone(),
-            client: outbound::client(&url, pins).default_headers(headers).build()?,
+            client: outbound::client(&url, named_by, pins).default_headers(headers).build()?,
             url,
             row,
             listing: Listing::default(),

@@ -36,6 +36,9 @@ impl Coordinator {
                 tracing::warn!(error = error.to_string(), "cannot sweep");
                 reachable_since = Instant::now();
             }
+            if let Err(error) = self.blobs.finish_discarding("").await {
+                tracing::warn!(error = error.to_string(), "the store still cannot delete");
+            }
             self.handoff.clear();
             sleep(pause).await;
         }

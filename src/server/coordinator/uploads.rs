@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Coordinator;
 use crate::{
     format::Parsed,
+    math::matrix::MatrixSize,
     protocol::{
         api::{Upload, timestamp},
         problem::{Kind, Problem},
@@ -19,6 +20,7 @@ use crate::{
 
 impl Coordinator {
     pub(crate) async fn keep_upload(&self, owner: &str, parsed: Parsed) -> Result<Upload, Problem> {
+        let _quota = self.check_quota(owner, MatrixSize::of(&parsed.matrix).bytes() as u64).await?;
         let entries = parsed.matrix.rows() * parsed.matrix.cols();
         let (facts, matrix) = compute(entries, move || (Facts::of(&parsed), parsed.matrix)).await;
         let id = secret::new_id("mat");
@@ -41,10 +43,12 @@ impl Coordinator {
     }
 
     pub(crate) async fn erase_upload(&self, id: &str, scope: Option<&str>) -> Result<(), Problem> {
-        if !self.db.expire_matrix(id, scope, store::now()).await? {
-            return Err(no_such_matrix());
+        let found = self.db.expire_matrix(id, scope, store::now()).await?;
+        if found {
+            self.remove_expired_uploads().await?;
         }
-        Ok(self.remove_expired_uploads().await?)
+        self.confirm_erased(id).await?;
+        found.then_some(()).ok_or_else(no_such_matrix)
     }
 }
 

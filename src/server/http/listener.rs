@@ -18,8 +18,8 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpSocket, TcpStream},
-    sync::Semaphore,
-    time::{sleep, timeout},
+    sync::{Notify, Semaphore},
+    time::{error::Elapsed, sleep, timeout},
 };
 use tokio_io_timeout::TimeoutStream;
 use tokio_rustls::TlsAcceptor;
@@ -28,8 +28,11 @@ use tower::ServiceExt;
 
 use crate::protocol::tls::Identity;
 
-/// For a handshake, for a request's head, and between requests.
+/// For a handshake, and for the head of a connection's first request.
 const HEAD_TIMEOUT: Duration = Duration::from_secs(30);
+/// Between requests. A load balancer must be the one to close an idle connection, or it may send a
+/// request into one that is closing. Google's keep theirs for 600 s, and most others for less.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(620);
 /// For a peer that has stopped reading its reply.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How long the rest of a refused request is read.
@@ -44,6 +47,18 @@ pub(crate) struct Listener {
     socket: TcpListener,
     address: SocketAddr,
     tls: Option<TlsAcceptor>,
+    head_timeout: Duration,
+    max_connections: usize,
+}
+
+/// What a listener's connections share.
+struct Server {
+    router: Router,
+    tls: Option<TlsAcceptor>,
+    head_timeout: Duration,
+    stop: CancellationToken,
+    /// There is no room for another connection, so those that have been served must not stay.
+    crowded: Notify,
 }
 
 impl Listener {
@@ -56,7 +71,13 @@ impl Listener {
         };
         let socket =
             bind().with_context(|| format!("cannot listen on {address}; choose another with --listen"))?;
-        Ok(Self { address: socket.local_addr()?, socket, tls: None })
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket,
+            tls: None,
+            head_timeout: HEAD_TIMEOUT,
+            max_connections: MAX_CONNECTIONS,
+        })
     }
 
     pub(crate) fn with_tls(self, identity: Option<&Identity>) -> anyhow::Result<Self> {
@@ -73,13 +94,30 @@ impl Listener {
 
     /// Serves until `stop`, then until the requests in hand are answered.
     pub(crate) async fn serve(self, router: Router, stop: CancellationToken) {
-        let (connections, room) = (TaskTracker::new(), Arc::new(Semaphore::new(MAX_CONNECTIONS)));
-        let accept = async || (room.clone().acquire_owned().await, self.socket.accept().await);
-        while let Some((place, accepted)) = stop.run_until_cancelled(accept()).await {
+        let connections = TaskTracker::new();
+        let room = Arc::new(Semaphore::new(self.max_connections));
+        let server = Arc::new(Server {
+            router,
+            tls: self.tls,
+            head_timeout: self.head_timeout,
+            stop,
+            crowded: Notify::new(),
+        });
+        let accept = async || {
+            let accepted = self.socket.accept().await;
+            loop {
+                if room.available_permits() == 0 {
+                    server.crowded.notify_waiters();
+                }
+                if let Ok(place) = timeout(Duration::from_secs(1), room.clone().acquire_owned()).await {
+                    return (place, accepted);
+                }
+            }
+        };
+        while let Some((place, accepted)) = server.stop.run_until_cancelled(accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
-                    let connection =
-                        connect(stream, self.tls.clone(), (router.clone(), Peer(peer.ip())), stop.clone());
+                    let connection = server.clone().connect(stream, Peer(peer.ip()));
                     connections.spawn(async move {
                         connection.await;
                         drop(place);
@@ -87,6 +125,7 @@ impl Listener {
                 }
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
+                    server.crowded.notify_waiters();
                     sleep(Duration::from_millis(100)).await;
                 }
             }
@@ -97,36 +136,45 @@ impl Listener {
     }
 }
 
-async fn connect(
-    stream: TcpStream,
-    tls: Option<TlsAcceptor>,
-    handler: (Router, Peer),
-    stop: CancellationToken,
-) {
-    let _ = stream.set_nodelay(true);
-    let mut stream = TimeoutStream::new(stream);
-    stream.set_write_timeout(Some(WRITE_TIMEOUT));
-    let stream = Box::pin(stream);
-    let Some(tls) = tls else { return converse(stream, handler, stop).await };
-    if let Some(Ok(Ok(stream))) = stop.run_until_cancelled(timeout(HEAD_TIMEOUT, tls.accept(stream))).await {
-        converse(stream, handler, stop).await;
+impl Server {
+    async fn connect(self: Arc<Self>, stream: TcpStream, peer: Peer) {
+        let _ = stream.set_nodelay(true);
+        let mut stream = TimeoutStream::new(stream);
+        stream.set_write_timeout(Some(WRITE_TIMEOUT));
+        let stream = Box::pin(stream);
+        let Some(tls) = &self.tls else { return self.converse(stream, peer).await };
+        let handshake = timeout(self.head_timeout, tls.accept(stream));
+        if let Some(Ok(Ok(stream))) = self.stop.run_until_cancelled(handshake).await {
+            self.converse(stream, peer).await;
+        }
     }
-}
 
-async fn converse(
-    stream: impl AsyncRead + AsyncWrite + Unpin,
-    (router, peer): (Router, Peer),
-    stop: CancellationToken,
-) {
-    let service = service_fn(|mut request: Request<Incoming>| {
-        request.extensions_mut().insert(peer);
-        router.clone().oneshot(request.map(|body| Lingering(Some(body))))
-    });
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(HEAD_TIMEOUT);
-    let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
-    if stop.run_until_cancelled(connection.as_mut()).await.is_none() {
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer) {
+        let first_request = Notify::new();
+        let service = service_fn(|mut request: Request<Incoming>| {
+            first_request.notify_one();
+            request.extensions_mut().insert(peer);
+            self.router.clone().oneshot(request.map(|body| Lingering(Some(body))))
+        });
+        let mut builder = http1::Builder::new();
+        builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let served_and_crowded = async {
+            timeout(self.head_timeout, first_request.notified()).await?;
+            self.crowded.notified().await;
+            Ok::<_, Elapsed>(())
+        };
+        tokio::select! {
+            _ = connection.as_mut() => return,
+            outcome = served_and_crowded => {
+                if outcome.is_err() {
+                    return;
+                }
+            }
+            () = self.stop.cancelled() => {}
+        }
         connection.as_mut().graceful_shutdown();
+        // This ends an idle connection at once, and a busy one after its reply.
         let _ = connection.await;
     }
 }
@@ -165,5 +213,39 @@ impl Drop for Lingering {
                 timeout(LINGER, async { while let Some(Ok(_)) = body.frame().await {} }).await
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+    use super::*;
+
+    async fn is_served(stream: &mut TcpStream) -> bool {
+        let _ = stream.write_all(b"GET / HTTP/1.1\r\nhost: x\r\n\r\n").await;
+        let mut reply = [0; 1024];
+        let read = timeout(Duration::from_secs(20), stream.read(&mut reply)).await.unwrap();
+        read.is_ok() && reply.starts_with(b"HTTP/1.1 404")
+    }
+
+    #[tokio::test]
+    async fn an_idle_connection_stays_until_its_place_is_needed() {
+        let listener = Listener::bind("127.0.0.1:0".parse().unwrap()).unwrap();
+        let listener = Listener { head_timeout: Duration::from_millis(500), max_connections: 2, ..listener };
+        let address = listener.address();
+        tokio::spawn(listener.serve(Router::new(), CancellationToken::new()));
+        let connect = async || TcpStream::connect(address).await.unwrap();
+
+        let mut kept = connect().await;
+        assert!(is_served(&mut kept).await);
+        let mut silent = connect().await;
+        assert_eq!(silent.read(&mut [0]).await.unwrap(), 0);
+        assert!(is_served(&mut kept).await);
+
+        let mut second = connect().await;
+        assert!(is_served(&mut second).await);
+        assert!(is_served(&mut connect().await).await);
+        assert!(!is_served(&mut kept).await);
     }
 }

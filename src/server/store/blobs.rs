@@ -1,106 +1,48 @@
-//! Matrices in a directory, an S3 bucket or memory.
+//! Matrices in a directory, a bucket or memory.
 
-use std::{io, path::PathBuf, sync::Arc, time::Duration};
-
-use anyhow::{Context, bail, ensure};
-use futures_util::TryStreamExt;
-use object_store::{
-    ClientConfigKey, GetResultPayload, ObjectStore, ObjectStoreExt, PutPayload, RetryConfig,
-    aws::{AmazonS3Builder, AmazonS3ConfigKey},
-    local::LocalFileSystem,
-    memory::InMemory,
-    path::Path,
+use std::{
+    collections::BTreeSet,
+    io,
+    sync::{Arc, Mutex},
+    time::Duration,
 };
+
+use futures_util::TryStreamExt;
+use object_store::{GetResultPayload, ObjectStoreExt, path::Path};
 use tokio_util::io::{StreamReader, SyncIoBridge};
-use url::Url;
 
 use super::{
-    Millis, Result, StorageKeys, StoreError,
-    codec::{self, CHUNK, Encoder},
+    Location, Millis, Result, StorageKeys, StoreError,
+    codec::{self, Encoder},
+    location::Backend,
+    writing,
 };
 use crate::{
     math::matrix::{Matrix, MatrixSize},
-    server::resources::{blocking, compute},
+    protocol::secret,
+    server::resources::blocking,
 };
 
-/// Chunks in one part of a large upload.
-const PART: usize = 16;
-
-pub(crate) enum Location {
-    Directory(PathBuf),
-    S3(Url),
-    Memory,
-}
-
-impl Location {
-    pub(crate) fn parse(text: &str, keys: &StorageKeys) -> anyhow::Result<Self> {
-        let url = Url::parse(text).context("the storage URL must be file:///path or s3://bucket/prefix")?;
-        match url.scheme() {
-            "file" => {
-                Ok(Self::Directory(url.to_file_path().ok().context("a file URL is file:///absolute/path")?))
-            }
-            "s3" => {
-                ensure!(
-                    keys.current().is_some(),
-                    "S3 storage is always encrypted: set SDMM_STORAGE_KEY (`openssl rand -hex 32` makes one)"
-                );
-                Ok(Self::S3(url))
-            }
-            _ => bail!("the storage URL must start with file:// or s3://"),
-        }
-    }
-}
+/// Past this many, an object that could not be deleted is left to the sweep for orphans.
+const MOST_UNDELETED: usize = 10_000;
+const PROBE: &str = "probe";
 
 #[derive(Clone)]
 pub(crate) struct Blobs {
-    store: Arc<dyn ObjectStore>,
-    /// The same objects, without a sync for each deletion: one that a power cut undoes is swept.
-    unsynced: Arc<dyn ObjectStore>,
-    prefix: Path,
-    /// Where the objects are files, their directory.
-    directory: Option<PathBuf>,
+    backend: Backend,
     keys: Arc<StorageKeys>,
+    /// The objects that the store failed to delete.
+    undeleted: Arc<Mutex<BTreeSet<String>>>,
 }
 
 impl Blobs {
     pub(crate) fn open(location: Location, installation: &str, keys: StorageKeys) -> anyhow::Result<Self> {
-        let (mut prefix, mut directory, mut unsynced) = (Path::from(installation), None, None);
-        let store: Arc<dyn ObjectStore> = match location {
-            Location::Directory(root) => {
-                let own = directory.insert(root.join(installation));
-                crate::protocol::secret::create_private_dir(own)
-                    .with_context(|| format!("cannot create {}", own.display()))?;
-                unsynced = Some(Arc::new(LocalFileSystem::new_with_prefix(&root)?) as Arc<dyn ObjectStore>);
-                Arc::new(LocalFileSystem::new_with_prefix(root)?.with_fsync(true))
-            }
-            Location::S3(url) => {
-                prefix = Path::from_url_path(format!("{}/{installation}", url.path().trim_matches('/')))?;
-                // The default keeps a client waiting for three minutes; a 503 serves it better.
-                let retry = RetryConfig {
-                    max_retries: 3,
-                    retry_timeout: Duration::from_secs(20),
-                    ..Default::default()
-                };
-                // By default a whole object must arrive in 30 s. Only a silent connection should fail.
-                let builder = AmazonS3Builder::from_env()
-                    .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::Timeout), "1day")
-                    .with_config(AmazonS3ConfigKey::Client(ClientConfigKey::ReadTimeout), "60s");
-                Arc::new(builder.with_url(url).with_retry(retry).build()?)
-            }
-            Location::Memory => Arc::new(InMemory::new()),
-        };
-        Ok(Self {
-            unsynced: unsynced.unwrap_or_else(|| store.clone()),
-            store,
-            prefix,
-            directory,
-            keys: Arc::new(keys),
-        })
+        Ok(Self { backend: location.open(installation)?, keys: Arc::new(keys), undeleted: Arc::default() })
     }
 
     /// The id of the database that these objects belong to.
     pub(crate) fn installation(&self) -> &str {
-        self.prefix.filename().unwrap_or_default()
+        self.backend.prefix.filename().unwrap_or_default()
     }
 
     /// The id of the storage key that new objects are written under.
@@ -109,43 +51,23 @@ impl Blobs {
     }
 
     fn path(&self, name: &str) -> Path {
-        self.prefix.clone().join(name)
+        self.backend.prefix.clone().join(name)
     }
 
     /// Durable when it returns.
     pub(crate) async fn put(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        let encoder = Arc::new(Encoder::new(matrix, name, &self.keys));
-        let part = |index: usize| {
-            let encoder = encoder.clone();
-            compute(encoder.len(), move || {
-                PutPayload::from_iter(encoder.encode(index * PART..(index + 1) * PART))
-            })
-        };
-        let parts = encoder.len().div_ceil(PART * CHUNK);
-        if parts == 1 {
-            self.store.put(&self.path(name), part(0).await).await?;
-            return Ok(());
-        }
-        let mut upload = self.store.put_multipart(&self.path(name)).await?;
-        let sent = async {
-            for index in 0..parts {
-                let payload = part(index).await;
-                upload.put_part(payload).await?;
-            }
-            upload.complete().await
-        };
-        if let Err(error) = sent.await {
-            let _ = upload.abort().await;
-            return Err(error.into());
-        }
-        Ok(())
+        writing::write(&self.backend, self.path(name), Encoder::new(matrix, name, &self.keys)).await
     }
 
     pub(crate) async fn get(&self, name: &str, size: MatrixSize) -> Result<Matrix> {
-        let found = self.store.get(&self.path(name)).await.map_err(|error| match error {
-            object_store::Error::NotFound { .. } => StoreError::Damaged("is missing"),
-            error => error.into(),
-        })?;
+        let found = match self.backend.store.get(&self.path(name)).await {
+            Err(object_store::Error::NotFound { .. }) => {
+                // A missing bucket gives the same status, but cannot be listed, and may come back.
+                self.backend.store.list(Some(&self.path(name))).try_next().await?;
+                return Err(StoreError::Damaged("is missing"));
+            }
+            found => found?,
+        };
         let input: Box<dyn io::Read + Send> = match found.payload {
             GetResultPayload::File(file, _) => Box::new(file),
             GetResultPayload::Stream(stream) => {
@@ -156,17 +78,43 @@ impl Blobs {
         blocking(move || codec::decode(input, &name, size, &keys)).await
     }
 
-    /// A failure is only logged: the object is then an orphan, and a sweep will find it.
+    /// A failure is logged, and remembered for [`Self::finish_discarding`].
     pub(crate) async fn discard(&self, name: &str) {
-        match self.unsynced.delete(&self.path(name)).await {
-            Ok(()) | Err(object_store::Error::NotFound { .. }) => {}
-            Err(error) => tracing::warn!(name, error = error.to_string(), "cannot delete an object"),
+        if let Err(error) = self.delete(name).await {
+            tracing::warn!(name, error = error.to_string(), "cannot delete an object yet");
+            let mut undeleted = self.undeleted.lock().unwrap();
+            if undeleted.len() < MOST_UNDELETED {
+                undeleted.insert(name.into());
+            }
+        }
+    }
+
+    /// Succeeds once every discarded object whose name starts so is gone.
+    pub(crate) async fn finish_discarding(&self, prefix: &str) -> Result<()> {
+        let names: Vec<_> =
+            self.undeleted.lock().unwrap().iter().filter(|name| name.starts_with(prefix)).cloned().collect();
+        for name in names {
+            self.delete(&name).await?;
+            self.undeleted.lock().unwrap().remove(&name);
+        }
+        Ok(())
+    }
+
+    async fn delete(&self, name: &str) -> Result<()> {
+        let (store, path) = (&self.backend.store, self.path(name));
+        match store.delete(&path).await {
+            // A store or a gateway that lacks the request may also say "not found".
+            Err(error @ object_store::Error::NotFound { .. }) => match store.head(&path).await {
+                Err(object_store::Error::NotFound { .. }) => Ok(()),
+                Ok(_) | Err(_) => Err(error.into()),
+            },
+            outcome => Ok(outcome?),
         }
     }
 
     /// The names of the objects last written before `time`.
     pub(crate) async fn older_than(&self, time: Millis) -> Result<Vec<String>> {
-        let old = self.store.list(Some(&self.prefix)).try_filter_map(async |object| {
+        let old = self.backend.store.list(Some(&self.backend.prefix)).try_filter_map(async |object| {
             Ok(object
                 .location
                 .filename()
@@ -178,7 +126,7 @@ impl Blobs {
 
     /// Removes what crashed writers left in a directory: files named `name#n`, which no listing shows.
     pub(crate) async fn discard_partial_files(&self, age: Duration) -> Result<()> {
-        let Some(directory) = self.directory.clone() else { return Ok(()) };
+        let Some(directory) = self.backend.directory.clone() else { return Ok(()) };
         blocking(move || {
             for entry in std::fs::read_dir(directory)?.flatten() {
                 let is_old = || Some(entry.metadata().ok()?.modified().ok()?.elapsed().ok()? >= age);
@@ -191,11 +139,14 @@ impl Blobs {
         .await
     }
 
-    /// Whether an object can be written, which a full disk or a missing bucket prevents.
+    /// Whether an object can be written and deleted, which a full disk, a missing bucket or a
+    /// missing permission prevents.
     pub(crate) async fn ping(&self) -> Result<()> {
-        let name = crate::protocol::secret::new_id("probe");
-        self.store.put(&self.path(&name), PutPayload::from_static(b"sdmm")).await?;
+        // A store that deletes nothing is not given a new probe each second.
+        self.finish_discarding(PROBE).await?;
+        let name = secret::new_id(PROBE);
+        self.backend.writer.put(&self.path(&name), "sdmm".into()).await?;
         self.discard(&name).await;
-        Ok(())
+        self.finish_discarding(&name).await
     }
 }

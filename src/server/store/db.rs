@@ -1,22 +1,31 @@
 //! One interface to Postgres and SQLite, with one query text for both.
 
-use std::{io, path::Path, str::FromStr, sync::Arc, time::Duration};
+use std::{path::Path, str::FromStr, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail};
 use sqlx::{
-    ConnectOptions, Connection, FromRow, PgPool, SqlitePool,
-    postgres::{PgConnectOptions, PgPoolOptions, PgRow},
+    ConnectOptions, Connection, FromRow, SqlitePool,
+    postgres::PgRow,
     sqlite::{SqliteConnectOptions, SqliteJournalMode, SqlitePoolOptions, SqliteRow, SqliteSynchronous},
 };
 
-use super::{Result, events::Events, migrations};
+use super::{
+    Result,
+    events::Events,
+    migrations,
+    postgres::{self, Connections, within},
+};
 
 /// A database that has gone silent must not hold a request, or the queue, for ever.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// For the first connection, which a pooler with no room would keep waiting.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+/// Changes nothing, and fails on a database that takes no writes.
+pub(super) const WRITE_CHECK: &str = "UPDATE installation SET one = 1 WHERE one = 0";
 
 #[derive(Clone)]
 pub(super) enum Pool {
-    Postgres(PgPool),
+    Postgres(Arc<Connections>),
     Sqlite(SqlitePool),
 }
 
@@ -61,10 +70,16 @@ pub(super) use args;
 
 /// Runs `$body` with `$query` bound to the arguments, whichever the database.
 macro_rules! on_either {
-    ($db:expr, $make:expr, $args:expr, |$query:ident, $pool:ident| $body:expr) => {
+    ($db:expr, $make:expr, $args:expr, |$query:ident, $executor:ident| $body:expr) => {
         match &$db.pool {
-            Pool::Postgres($pool) => on_either!(@run $make, $args, $query, $body),
-            Pool::Sqlite($pool) => on_either!(@run $make, $args, $query, $body),
+            Pool::Postgres(connections) => {
+                let mut borrowed = connections.borrow().await?;
+                let $executor = borrowed.connection();
+                let outcome = connections.unless_lost(on_either!(@run $make, $args, $query, $body)).await;
+                borrowed.give_back(&outcome);
+                Ok(outcome?)
+            }
+            Pool::Sqlite($executor) => Ok(on_either!(@run $make, $args, $query, $body).await?),
         }
     };
     (@run $make:expr, $args:expr, $query:ident, $body:expr) => {{
@@ -72,8 +87,7 @@ macro_rules! on_either {
             Arg::Text(text) => query.bind(text),
             Arg::Int(number) => query.bind(number),
         });
-        let outcome = tokio::time::timeout(QUERY_TIMEOUT, async { $body }).await;
-        Ok(outcome.unwrap_or_else(|_| Err(sqlx::Error::Io(io::ErrorKind::TimedOut.into())))?)
+        within(QUERY_TIMEOUT, async move { $body })
     }};
 }
 
@@ -110,10 +124,11 @@ macro_rules! row {
 pub(super) use row;
 
 impl Db {
-    /// Connects to a `postgres://` or `sqlite:` URL, and migrates.
-    pub(crate) async fn connect(url: &str) -> anyhow::Result<Self> {
+    /// Connects to a `postgres://` or `sqlite:` URL, and migrates. Postgres gets at most that many
+    /// `connections`, of which one listens for events.
+    pub(crate) async fn connect(url: &str, connections: usize) -> anyhow::Result<Self> {
         match url.split_once(':').map(|(scheme, _)| scheme) {
-            Some("postgres" | "postgresql") => Self::postgres(url).await,
+            Some("postgres" | "postgresql") => Self::postgres(url, connections).await,
             Some("sqlite") => Self::sqlite(SqliteConnectOptions::from_str(url)?).await,
             _ => bail!("the database URL must start with postgres:// or sqlite:"),
         }
@@ -123,25 +138,13 @@ impl Db {
         Self::sqlite(SqliteConnectOptions::new().filename(path)).await
     }
 
-    async fn postgres(url: &str) -> anyhow::Result<Self> {
-        let options = PgConnectOptions::from_str(url).context("the database URL is not valid")?;
-        let options = options.disable_statement_logging();
-        // A pool would retry in silence, and report a timeout in place of the cause.
-        let mut first = options.connect().await.context("cannot connect to Postgres")?;
+    async fn postgres(url: &str, connections: usize) -> anyhow::Result<Self> {
+        let options = postgres::options(url)?;
+        let mut first =
+            within(START_TIMEOUT, options.connect()).await.context("cannot connect to Postgres")?;
         migrations::postgres().run(&mut first).await.context("cannot migrate the database")?;
         first.close().await?;
-        let pool = PgPoolOptions::new()
-            .max_connections(16)
-            .acquire_timeout(Duration::from_secs(5))
-            // A ping before each query would double the round trips. One in steady use needs none.
-            .test_before_acquire(false)
-            .before_acquire(|connection, meta| {
-                Box::pin(async move {
-                    Ok(meta.idle_for < Duration::from_millis(200) || connection.ping().await.is_ok())
-                })
-            })
-            .connect_lazy_with(options);
-        Ok(Self { pool: Pool::Postgres(pool), events: Arc::default() })
+        Ok(Self { pool: Pool::Postgres(Connections::new(options, connections - 1)), events: Arc::default() })
     }
 
     async fn sqlite(options: SqliteConnectOptions) -> anyhow::Result<Self> {
@@ -166,13 +169,13 @@ impl Db {
 
     /// Runs a statement, and tells whether it changed any row.
     pub(super) async fn change(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<bool> {
-        on_either!(self, sqlx::query(sql), args, |query, pool| {
-            query.execute(pool).await.map(|done| done.rows_affected() > 0)
+        on_either!(self, sqlx::query(sql), args, |query, executor| {
+            query.execute(executor).await.map(|done| done.rows_affected() > 0)
         })
     }
 
     pub(super) async fn rows<T: Row>(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<Vec<T>> {
-        on_either!(self, sqlx::query_as(sql), args, |query, pool| query.fetch_all(pool).await)
+        on_either!(self, sqlx::query_as(sql), args, |query, executor| query.fetch_all(executor).await)
     }
 
     /// Reads to the end even so: only then has a statement with `RETURNING` committed.
@@ -184,8 +187,9 @@ impl Db {
         Ok(self.rows::<(String,)>(sql, args).await?.into_iter().map(|(text,)| text).collect())
     }
 
+    /// Whether the database answers, and takes writes.
     pub(crate) async fn ping(&self) -> Result<()> {
-        self.strings("SELECT id FROM installation", &[]).await.map(drop)
+        self.change(WRITE_CHECK, &[]).await.map(drop)
     }
 }
 

@@ -4,6 +4,8 @@
 
 use std::{
     collections::HashMap,
+    convert::Infallible,
+    io,
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -11,10 +13,24 @@ use std::{
     time::Duration,
 };
 
-use sqlx::postgres::PgListener;
-use tokio::sync::{Notify, watch};
+use backon::{ConstantBuilder, Retryable};
+use sqlx::{
+    Executor,
+    postgres::{PgListener, PgPoolOptions},
+};
+use tokio::{
+    sync::{Notify, watch},
+    time::timeout,
+};
 
-use super::db::{Db, Pool};
+use super::{
+    db::{Db, Pool, WRITE_CHECK},
+    postgres::{CONNECT_TIMEOUT, Connections, within},
+};
+
+/// After this long without a notification, the server is asked whether it is still there.
+const HEARTBEAT: Duration = Duration::from_secs(3);
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(7);
 
 #[derive(Default)]
 pub(crate) struct Events {
@@ -74,29 +90,35 @@ impl Drop for JobWatch {
 impl Db {
     /// Passes on other coordinators' notifications, for ever. SQLite has no others.
     pub(crate) async fn relay_events(&self) {
-        let Pool::Postgres(pool) = &self.pool else { return };
-        loop {
-            if let Err(error) = self.relay(pool).await {
-                tracing::debug!(%error, "lost the database's notifications");
-            }
+        let Pool::Postgres(connections) = &self.pool else { return };
+        let for_ever = ConstantBuilder::new().with_delay(Duration::from_millis(500)).without_max_times();
+        let on_loss = |error: &sqlx::Error, _| {
+            tracing::debug!(%error, "lost the database's notifications");
             self.events.relaying.store(false, Relaxed);
-            tokio::time::sleep(Duration::from_millis(500)).await;
-        }
+        };
+        let _ = (|| self.relay(connections)).retry(for_ever).notify(on_loss).await;
     }
 
-    async fn relay(&self, pool: &sqlx::PgPool) -> sqlx::Result<()> {
-        let mut listener = PgListener::connect_with(pool).await?;
+    async fn relay(&self, connections: &Connections) -> sqlx::Result<Infallible> {
+        // A listener needs one of sqlx's pools. Each gets a new one, which no dead connection can clog.
+        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(CONNECT_TIMEOUT);
+        let mut listener =
+            PgListener::connect_with(&pool.connect_lazy_with(connections.options.clone())).await?;
         listener.eager_reconnect(false);
-        listener.listen("sdmm").await?;
+        within(CONNECT_TIMEOUT, listener.listen("sdmm")).await?;
         self.events.relaying.store(true, Relaxed);
         self.events.pool.notify_one();
-        while let Some(notification) = listener.try_recv().await? {
-            match notification.payload() {
+        loop {
+            let Ok(received) = timeout(HEARTBEAT, listener.try_recv()).await else {
+                let beat = timeout(HEARTBEAT_TIMEOUT, listener.execute(WRITE_CHECK)).await;
+                beat.inspect_err(|_| connections.start_afresh()).map_err(io::Error::from)??;
+                continue;
+            };
+            match received?.ok_or(io::Error::from(io::ErrorKind::ConnectionReset))?.payload() {
                 "queue" => self.events.queue.notify_one(),
                 "pool" => self.events.pool.notify_one(),
                 job => self.events.job_ended(job),
             }
         }
-        Ok(())
     }
 }

@@ -121,7 +121,7 @@ impl Db {
         self.row("SELECT * FROM jobs WHERE owner = $1 AND idempotency_key = $2", args![owner, key]).await
     }
 
-    /// Newest first, from below the id `before`.
+    /// Newest first, from below the id `before`. Their `task`, which a list does not show, is left empty.
     pub(crate) async fn jobs(
         &self,
         owner: Option<&str>,
@@ -129,17 +129,19 @@ impl Db {
         before: Option<&str>,
         limit: u64,
     ) -> Result<Vec<JobRow>> {
+        macro_rules! page {
+            ($whose:literal) => {
+                concat!(
+                    "SELECT id, owner, status, '' AS task, report, error, memory, attempts, lease_token, due_at,
+                        request_hash, created_at, started_at, finished_at
+                    FROM jobs WHERE ",
+                    $whose,
+                    " AND id < $2 AND status = COALESCE($3, status) ORDER BY id DESC LIMIT $4"
+                )
+            };
+        }
         // Two texts, so that each can use its own index.
-        let sql = match owner {
-            Some(_) => {
-                "SELECT * FROM jobs WHERE owner = $1 AND id < $2 AND status = COALESCE($3, status)
-                ORDER BY id DESC LIMIT $4"
-            }
-            None => {
-                "SELECT * FROM jobs WHERE $1 IS NULL AND id < $2 AND status = COALESCE($3, status)
-                ORDER BY id DESC LIMIT $4"
-            }
-        };
+        let sql = if owner.is_some() { page!("owner = $1") } else { page!("$1 IS NULL") };
         self.rows(sql, args![owner, before.unwrap_or("~"), status, limit]).await
     }
 

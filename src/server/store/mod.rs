@@ -11,24 +11,30 @@ mod hosted_changes;
 mod installation;
 mod jobs;
 mod keys;
+mod location;
 mod matrices;
 mod migrations;
+mod postgres;
 mod queue;
 mod seal;
 #[cfg(test)]
 mod tests;
+mod usage;
 mod workers;
+mod writing;
 
-pub(crate) use blobs::{Blobs, Location};
+pub(crate) use blobs::Blobs;
 pub(crate) use db::Db;
 pub(crate) use events::JobWatch;
 pub(crate) use hosted::{HOSTING_WORK, HostedRow, NewHosted, NewVersion};
 pub(crate) use hosted_changes::{Accepted, ChangeRow, NewChange};
 pub(crate) use jobs::{Inserted, JobRow, NewJob, QueueLimits, input_name, result_name};
 pub(crate) use keys::KeyRow;
+pub(crate) use location::Location;
 pub(crate) use matrices::MatrixRow;
 pub(crate) use queue::{JobEnd, Lease};
 pub(crate) use seal::StorageKeys;
+pub(crate) use usage::Holding;
 pub(crate) use workers::{QuarantineRow, WorkerRow};
 
 pub(crate) type Millis = i64;

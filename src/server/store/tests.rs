@@ -27,7 +27,7 @@ macro_rules! on_both_databases {
             #[tokio::test]
             async fn postgres() {
                 let cluster = super::postgres::Postgres::new();
-                super::$test(Db::connect(&cluster.url()).await.unwrap()).await;
+                super::$test(Db::connect(&cluster.url(), 8).await.unwrap()).await;
             }
         }
     )*};
