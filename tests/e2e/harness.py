@@ -51,7 +51,9 @@ class Sdmm:
         self.log = self.home / "log"
         self.command = [BINARY, command, "--listen", f"127.0.0.1:{self.port}", *flags]
         inherited = {
-            name: value for name, value in os.environ.items() if not name.startswith(("SDMM_", "AWS_"))
+            name: value
+            for name, value in os.environ.items()
+            if not name.startswith(("SDMM_", "AWS_", "GOOGLE_", "AZURE_"))
         }
         self.env = inherited | {"SDMM_ADMIN_KEY": ADMIN_KEY} | (env or {})
 
@@ -111,7 +113,7 @@ class Api:
 
     def wait(self, job: str) -> dict[str, Any]:
         while True:
-            state: dict[str, Any] = self.call("GET", f"/v1/jobs/{job}?wait=60").json()
+            state: dict[str, Any] = self.call("GET", f"/v1/jobs/{job}?wait=30").json()
             if "finished_at" in state:
                 return state
 
@@ -127,22 +129,44 @@ class Coordinator(Sdmm):
         self.api = Api(self.url)
 
 
+class Postgres:
+    """A throwaway cluster, new or following another. `scripts/postgres.sh` sets PG_BIN."""
+
+    def __init__(self, standby_of: "Postgres | None" = None) -> None:
+        self.primary = standby_of
+        self.port = unused_port()
+        self.url = f"postgres://sdmm@127.0.0.1:{self.port}/postgres"
+        self.home = Path(tempfile.mkdtemp(prefix="sdmm-pg-"))
+        self.owner = "nobody" if os.geteuid() == 0 else None  # Postgres refuses to run as root.
+        if self.owner:
+            shutil.chown(self.home, self.owner)
+
+    def run(self, name: str, *arguments: str) -> str:
+        command = [str(Path(os.environ["PG_BIN"]) / name), *arguments]
+        return subprocess.check_output(command, cwd=self.home, user=self.owner, text=True).strip()
+
+    def tool(self, name: str, *arguments: str) -> None:
+        self.run(name, "--pgdata=data", *arguments)
+
+    def sql(self, statement: str) -> str:
+        return self.run("psql", "--no-psqlrc", "-At", self.url, "-c", statement)
+
+    def __enter__(self) -> Self:
+        if self.primary:
+            source = f"--dbname={self.primary.url}"
+            self.tool("pg_basebackup", source, "--write-recovery-conf", "--checkpoint=fast", "--no-sync")
+        else:
+            self.tool("initdb", "--username=sdmm", "--auth=trust", "--encoding=UTF8", "--no-sync")
+        self.tool("pg_ctl", "start", "--log=log", f"--options=-p {self.port} -h 127.0.0.1 -k ''")
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.tool("pg_ctl", "stop", "--mode=immediate")
+        shutil.rmtree(self.home)
+
+
 @contextmanager
 def throwaway_postgres() -> Iterator[str]:
-    """The URL of a new cluster. `scripts/postgres.sh` sets PG_BIN."""
-    tools, port = Path(os.environ["PG_BIN"]), unused_port()
-    owner = "nobody" if os.geteuid() == 0 else None  # Postgres refuses to run as root.
-    with tempfile.TemporaryDirectory(prefix="sdmm-pg-") as home:
-        if owner:
-            shutil.chown(home, owner)
-
-        def tool(name: str, *arguments: str) -> None:
-            command = [str(tools / name), "--pgdata=data", *arguments]
-            subprocess.run(command, cwd=home, user=owner, check=True, stdout=subprocess.DEVNULL)
-
-        tool("initdb", "--username=sdmm", "--auth=trust", "--encoding=UTF8", "--no-sync")
-        tool("pg_ctl", "start", "--log=log", f"--options=-p {port} -h 127.0.0.1 -k ''")
-        try:
-            yield f"postgres://sdmm@127.0.0.1:{port}/postgres"
-        finally:
-            tool("pg_ctl", "stop", "--mode=immediate")
+    """The URL of a new cluster."""
+    with Postgres() as cluster:
+        yield cluster.url

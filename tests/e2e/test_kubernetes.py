@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from ipaddress import ip_address, ip_network
 
 import pytest
 import yaml
@@ -52,3 +53,17 @@ def test_every_setting_exists(kinds):
     names = [*kinds["ConfigMap"]["data"], *(variable["name"] for variable in container.get("env", []))]
     ours = {name.removesuffix("_FILE") for name in names if name.startswith("SDMM_")}
     assert ours and ours <= set(re.findall(r"SDMM_\w+", output(BINARY, *container["args"], "--help")))
+
+
+def test_egress_reaches_pods_and_both_families_but_no_metadata_service(kinds):
+    peers = kinds["NetworkPolicy"]["spec"]["egress"][-1]["to"]
+    blocks = [peer["ipBlock"] for peer in peers if "ipBlock" in peer]
+
+    def allows(text):
+        def within(cidr):
+            return ip_address(text) in ip_network(cidr)
+
+        return any(within(block["cidr"]) and not any(map(within, block["except"])) for block in blocks)
+
+    assert {"namespaceSelector": {}} in peers and allows("192.0.2.1") and allows("2001:db8::1")
+    assert not any(map(allows, ["169.254.169.254", "100.100.100.200", "fe80::1", "fd00:ec2::254"]))

@@ -1,67 +1,13 @@
 """Encrypted storage in S3, against moto on loopback."""
 
-import secrets
-
-import boto3
 import numpy as np
 import pytest
 import requests
-from harness import Coordinator, until, unused_port
-from moto.server import ThreadedMotoServer
+from harness import until
 from pools import STORAGE_KEY, random_matrix
 
 NEW_KEY = "another-storage-key-for-tests-9876543210"
 HEADER, SEALED_CHUNK = 72, 2**20 + 16
-
-
-class Bucket:
-    """A bucket on a server of its own. Every client gets keys, or it would ask a metadata service."""
-
-    def __init__(self):
-        self.port, self.name = unused_port(), f"test-{secrets.token_hex(8)}"
-        self.endpoint = f"http://127.0.0.1:{self.port}"
-        self.client = boto3.client(
-            "s3", "us-east-1", endpoint_url=self.endpoint, aws_access_key_id="id", aws_secret_access_key="key"
-        )
-
-    def start(self):
-        self.server = ThreadedMotoServer("127.0.0.1", self.port, verbose=False)
-        self.server.start()
-
-    def coordinator(self, keys=STORAGE_KEY, *flags):
-        env = {
-            "AWS_ENDPOINT": self.endpoint,
-            "AWS_ALLOW_HTTP": "true",
-            "AWS_REGION": "us-east-1",
-            "AWS_ACCESS_KEY_ID": "id",
-            "AWS_SECRET_ACCESS_KEY": "key",
-            "SDMM_STORAGE_KEY": keys,
-        }
-        return Coordinator(f"--storage-url=s3://{self.name}/pool", "--local-workers=3", *flags, env=env)
-
-    def objects(self, part=""):
-        listed = self.client.list_objects_v2(Bucket=self.name).get("Contents", [])
-        return [entry for entry in listed if part in entry["Key"] and "probe_" not in entry["Key"]]
-
-    def path(self, owner):
-        """The one object of a matrix or of a finished job."""
-        until(lambda: len(self.objects(owner)) == 1, f"{owner} has one object")
-        return self.objects(owner)[0]["Key"]
-
-    def read(self, owner):
-        return self.client.get_object(Bucket=self.name, Key=self.path(owner))["Body"].read()
-
-    def write(self, owner, data):
-        self.client.put_object(Bucket=self.name, Key=self.path(owner), Body=data)
-
-
-@pytest.fixture
-def bucket():
-    bucket = Bucket()
-    bucket.start()
-    bucket.client.create_bucket(Bucket=bucket.name)
-    yield bucket
-    bucket.server.stop()
 
 
 @pytest.fixture
