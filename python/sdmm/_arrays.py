@@ -1,0 +1,114 @@
+"""From what a caller passes to an array that the server takes, and from its numbers to NumPy's."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[Any]
+
+_INTEGERS = (int, np.integer, np.bool_)
+_FLOATS = (float, np.float16, np.float32)
+
+
+def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array:
+    """A vector or matrix of real numbers. An array of numbers is never copied.
+
+    It holds objects only if they are Python integers that no 64-bit type holds together. With a modulus
+    those are reduced instead. No message quotes an entry.
+    """
+    if isinstance(given, np.ma.MaskedArray) and np.any(given.mask):
+        raise ValueError(f"{name} has masked entries; say what they are with .filled()")
+    if hasattr(given, "toarray"):
+        raise TypeError(f"{name} is sparse, and masked shares are dense; pass {name}.toarray()")
+    try:
+        array = np.asarray(given)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a matrix: {error}") from None
+    if array.ndim not in (1, 2):
+        found = f"{array.ndim} dimensions" if array.ndim else f"none: it is one {type(given).__name__}"
+        raise ValueError(f"{name} must have 1 or 2 dimensions, and has {found}")
+    if array.size == 0:
+        raise ValueError(f"{name} is empty: its shape is {array.shape}")
+    if array.dtype == np.float64:
+        array = _restore_integers(given, array)
+    if array.dtype == object:
+        return _from_objects(array, name, modulus)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; multiply its real and imaginary parts apart")
+    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+        raise TypeError(f"{name} holds {array.dtype}; use booleans, integers, or floats of up to 64 bits")
+    return array
+
+
+def narrow(integers: Array) -> Array:
+    """Python integers as `int64` if all fit, else as `uint64`, else as they are."""
+    lowest = integers.min()
+    highest = integers.max()
+    if lowest >= -(2**63) and highest < 2**63:
+        return integers.astype(np.int64)
+    if lowest >= 0 and highest < 2**64:
+        return integers.astype(np.uint64)
+    return integers
+
+
+def numpy_dtype(name: str) -> np.dtype[Any]:
+    return np.dtype(object if name == "bigint" else name)
+
+
+def from_json(rows: list[list[Any]], dtype_name: str) -> Array:
+    """Large integers come as decimal strings."""
+    dtype = numpy_dtype(dtype_name)
+    if dtype.kind != "f":
+        rows = [[int(entry) for entry in row] for row in rows]
+    return np.array(rows, dtype)
+
+
+def join(parts: list[Array], axis: int) -> Array:
+    """Each part has the narrowest type for its own integers, and NumPy would join those as floats."""
+    if len(parts) == 1:
+        return parts[0]
+    if len({part.dtype for part in parts}) == 1:
+        return np.concatenate(parts, axis)
+    return narrow(np.concatenate([part.astype(object) for part in parts], axis))
+
+
+def is_same_view(first: Array, second: Array) -> bool:
+    def layout(array: Array) -> tuple[object, ...]:
+        return array.ctypes.data, array.shape, array.strides, array.dtype
+
+    return layout(first) == layout(second)
+
+
+def _restore_integers(given: Any, floats: Array) -> Array:
+    """NumPy and pandas round signed and unsigned 64-bit integers to floats when they meet."""
+    if isinstance(given, list | tuple):
+        objects = np.asarray(given, dtype=object)
+        return objects if all(isinstance(entry, _INTEGERS) for entry in objects.flat) else floats
+    if hasattr(given, "columns") and hasattr(given, "dtypes"):
+        if all(getattr(dtype, "kind", None) in ("b", "i", "u") for dtype in given.dtypes):
+            return np.asarray(given.astype(object))
+    return floats
+
+
+def _from_objects(objects: Array, name: str, modulus: int | None) -> Array:
+    types = set(map(type, objects.flat))
+    if strange := {kind for kind in types if not issubclass(kind, _INTEGERS + _FLOATS)}:
+        index = next(index for index, entry in np.ndenumerate(objects) if type(entry) in strange)
+        found = type(objects[index]).__name__
+        raise TypeError(f"{name}{list(index)} is of type {found}, and must be an integer or a float")
+    if any(issubclass(kind, _FLOATS) for kind in types):
+        try:
+            return objects.astype(np.float64)
+        except OverflowError:
+            raise ValueError(f"{name} has floats, and an integer that is too large for a float") from None
+    if types <= {bool, np.bool_}:
+        return objects.astype(bool)
+    integers = narrow(np.asarray(np.frompyfunc(int, 1, 1)(objects)))
+    if integers.dtype != object:
+        return integers
+    if modulus:
+        return narrow(integers % modulus)
+    if integers.min() < -(2**63) or integers.max() >= 2**64:
+        raise ValueError(f"{name} has an integer outside -2**63 to 2**64 - 1, which needs a modulus")
+    return integers

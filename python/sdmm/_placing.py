@@ -1,0 +1,143 @@
+"""Sending a hosted matrix its rows, in pieces, and waiting for them to take effect."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ._arrays import Array
+from ._connection import Connection, Request
+from ._errors import Error, Json
+from ._progress import Progress
+
+
+@dataclass
+class _Accepted:
+    """A change that may not be in effect yet."""
+
+    hosted: Json
+    # Whether it adds rows, so that their arrival shows it to be in effect.
+    is_append: bool
+
+
+def host(connection: Connection, matrix: Array, fields: Json) -> Json:
+    """The hosted matrix, once all of it is in effect. Nothing stays if that fails."""
+    first = matrix[: _rows_per_piece(connection, matrix)]
+    path = None
+    try:
+        with connection.progress() as progress:
+            _name_piece(progress, 0, len(first), len(matrix))
+            with connection.uploaded(first, progress) as upload:
+                hosted = connection.create("/v1/hosted", fields | {"a_id": upload})
+                path = f"/v1/hosted/{hosted['id']}"
+            accepted = _Accepted(hosted, is_append=True)
+            for piece, start in _pieces(connection, matrix, len(first), progress):
+                accepted = _send(connection, path, piece, start, None, accepted, progress)
+            return _settle(connection, accepted, progress)
+    except BaseException:
+        if path:
+            connection.discard(path)
+        raise
+
+
+def write(connection: Connection, path: str, rows: Array, first_row: int | None) -> Json:
+    """The hosted matrix, once the rows are in effect. With no `first_row` they go at the end."""
+    accepted = None
+    rows_accepted = 0
+    try:
+        with connection.progress() as progress:
+            for piece, start in _pieces(connection, rows, 0, progress):
+                place = None if first_row is None else first_row + start
+                accepted = _send(connection, path, piece, start, place, accepted, progress)
+                rows_accepted += len(piece)
+            assert accepted, "an operand is never empty"
+            return _settle(connection, accepted, progress)
+    except BaseException as error:
+        if rows_accepted:
+            error.add_note(
+                f"{rows_accepted} of the {len(rows)} rows had been accepted, and are not taken back; "
+                "describe() shows what is in effect."
+            )
+        raise
+
+
+def refresh(connection: Connection, path: str) -> Json:
+    with connection.progress() as progress:
+        hosted = connection.json(Request("POST", f"{path}/refresh"))
+        return _settle(connection, _Accepted(hosted, is_append=False), progress)
+
+
+def first_version(connection: Connection, path: str) -> Json:
+    """The hosted matrix, once it has rows to query or has failed."""
+    with connection.progress() as progress:
+        hosted = connection.json(Request("GET", path))
+        while hosted["status"] == "placing" and hosted["rows"] == 0:
+            hosted = _poll(connection, hosted, progress)
+        return hosted
+
+
+def _rows_per_piece(connection: Connection, matrix: Array) -> int:
+    return max(1, connection.piece_bytes // matrix[0].nbytes)
+
+
+def _pieces(
+    connection: Connection, matrix: Array, begin: int, progress: Progress
+) -> Iterator[tuple[Array, int]]:
+    step = _rows_per_piece(connection, matrix)
+    for start in range(begin, len(matrix), step):
+        piece = matrix[start : start + step]
+        _name_piece(progress, start, len(piece), len(matrix))
+        yield piece, start
+
+
+def _name_piece(progress: Progress, start: int, count: int, total: int) -> None:
+    if count < total:
+        progress.part = f"rows {start:,} to {start + count:,} of {total:,}: "
+
+
+def _send(
+    connection: Connection,
+    path: str,
+    piece: Array,
+    start: int,
+    first_row: int | None,
+    previous: _Accepted | None,
+    progress: Progress,
+) -> _Accepted:
+    """Uploads a piece while the one before is placed, and writes it only once that is in effect.
+
+    A later success clears the matrix's `error`, so with two pieces pending a lost one could go unnoticed.
+    """
+    try:
+        with connection.uploaded(piece, progress) as upload:
+            if previous:
+                _settle(connection, previous, progress)
+            body = {"a_id": upload} if first_row is None else {"a_id": upload, "first_row": first_row}
+            hosted = connection.json(Request.once(f"{path}/rows", body))
+            return _Accepted(hosted, is_append=first_row is None)
+    except Error as error:
+        if start and error.type.endswith("/invalid-matrix"):
+            error.add_note(f"The rows went in pieces, and this one's row 1 is at index {start} of the array.")
+        raise
+
+
+def _settle(connection: Connection, accepted: _Accepted, progress: Progress) -> Json:
+    hosted = accepted.hosted
+    rows = hosted["rows_accepted"]
+    while hosted["status"] == "placing":
+        hosted = _poll(connection, hosted, progress)
+        # Other writers can keep it `placing` for ever.
+        if accepted.is_append and hosted["rows"] >= rows and not hosted.get("error"):
+            return hosted
+    if problem := hosted.get("error"):
+        raise Error._from_problem(problem)
+    if hosted["rows"] < rows:
+        raise Error(f"a change failed: the matrix has {hosted['rows']} rows, and {rows} were accepted")
+    return hosted
+
+
+def _poll(connection: Connection, hosted: Json, progress: Progress) -> Json:
+    state = hosted["progress"]
+    if waiting_for := state.get("waiting_for"):
+        progress.show(f"waiting for {waiting_for}")
+    else:
+        progress.show("placing", state["segments_done"], state["segments"])
+    return connection.json(Request.poll(f"/v1/hosted/{hosted['id']}", progress.poll_seconds))
