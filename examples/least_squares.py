@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from numpy_product import call, multiply, upload
+
+import sdmm
 
 TRUTH = {"baseline": 90.0, "age": 0.45, "body mass index": 0.8, "hours of exercise": -1.2}
 
@@ -23,15 +24,11 @@ def records(patients: int = 20_000) -> tuple[NDArray[Any], NDArray[Any]]:
 
 
 def fit(x: NDArray[Any], y: NDArray[Any]) -> NDArray[Any]:
-    x_id, y_id = upload(x), upload(y[:, None])
-    try:
+    with sdmm.connect() as pool:
         # Any two domains together learn nothing, and any one may fail or lie. That takes six.
-        xtx = multiply(x_id, x_id, transpose_a=True, t=2, s=1)
-        xty = multiply(x_id, y_id, transpose_a=True, t=2, s=1)
-    finally:
-        for matrix in x_id, y_id:
-            call("DELETE", f"/v1/matrices/{matrix}")
-    return np.linalg.solve(xtx, xty).ravel()
+        xtx = pool.multiply(x.T, x, t=2, s=1)
+        xty = pool.multiply(x.T, y, t=2, s=1)
+    return np.linalg.solve(xtx, xty)
 
 
 if __name__ == "__main__":

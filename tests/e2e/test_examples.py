@@ -2,13 +2,14 @@
 
 import io
 import re
+import runpy
 import subprocess
 import sys
 
 import numpy as np
 import pytest
 import requests
-from harness import ROOT, Coordinator, until, unused_port
+from harness import ROOT, Api, Coordinator, until, unused_port
 
 EXAMPLES = ROOT / "examples"
 
@@ -25,6 +26,21 @@ def output(environment, *command):
 
 def read_csv(source):
     return np.loadtxt(source, delimiter=",", dtype=np.int64)
+
+
+@pytest.fixture
+def example(client_environment):
+    """Runs one on the Python package, which must tidy up. Gives what it printed, and its data."""
+
+    def run_example(name):
+        source = EXAMPLES / f"{name}.py"
+        done = run(client_environment | {"PYTHONPATH": str(ROOT / "python")}, sys.executable, source)
+        assert (done.returncode, done.stderr) == (0, "")
+        api = Api(client_environment["SDMM_SERVER"], client_environment["SDMM_API_KEY"])
+        assert api.call("GET", "/v1/hosted").json()["hosted"] == []
+        return done.stdout, runpy.run_path(str(source))
+
+    return run_example
 
 
 def test_the_index_lists_every_example():
@@ -45,23 +61,41 @@ def test_curl_stops_at_a_refusal_and_shows_it(client_environment):
     assert done.stderr.count("/problems/") == 1
 
 
-def test_numpy_in_and_out(client_environment, tmp_path):
-    random = np.random.default_rng(1)
-    a, b = random.integers(-(2**28), 2**28, (40, 30)), random.integers(-(2**28), 2**28, (30, 20))
-    files = [tmp_path / name for name in ("a.npy", "b.npy", "c.npy")]
-    np.save(files[0], a)
-    np.save(files[1], b)
-    output(client_environment, sys.executable, EXAMPLES / "numpy_product.py", *files)
-    assert np.load(files[2]).tolist() == (a.astype(object) @ b.astype(object)).tolist()
+def test_semantic_search(example):
+    printed, data = example("semantic_search")
+    *hits, recall = printed.splitlines()
+    exact = data["questions"].astype(float) @ data["notes"].astype(float).T
+    words = ["heartbeat", "sleep", "ankle", "rash", "vision", "tooth"]
+    for hit, scores, word in zip(hits, exact, words, strict=True):
+        score, note = re.search(r"(\d\.\d+)  (.*)", hit).groups()
+        assert word in note
+        assert [float(score), scores[data["NOTES"].index(note)]] == pytest.approx(
+            [scores.max()] * 2, abs=3e-4
+        )
+    assert float(recall.split()[-1]) >= 0.95
 
 
-def test_least_squares(client_environment, monkeypatch):
-    monkeypatch.syspath_prepend(EXAMPLES)
-    from least_squares import records
+def test_private_inference(example):
+    printed, data = example("private_inference")
+    right = np.sum(data["network"].predict(data["images"]) == data["labels"])
+    assert right > 420
+    assert printed.splitlines() == [
+        "3 layers on 2 trust domains",
+        "450 of 450 predictions are the same as scikit-learn's",
+        f"{right} are right",
+    ]
 
-    printed = output(client_environment, sys.executable, EXAMPLES / "least_squares.py")
+
+def test_conjugate_gradients(example):
+    queries, difference = example("conjugate_gradients")[0].splitlines()
+    assert int(queries.split()[2]) > 10
+    assert float(difference.split()[-1]) < 1e-7
+
+
+def test_least_squares(example):
+    printed, data = example("least_squares")
     fitted = [float(number) for number in re.findall(r"fitted +(\S+)", printed)]
-    assert fitted == pytest.approx(np.linalg.lstsq(*records())[0], abs=1e-8)
+    assert fitted == pytest.approx(np.linalg.lstsq(*data["records"]())[0], abs=1e-8)
 
 
 def test_python_workers_serve_a_whole_job(keep):
