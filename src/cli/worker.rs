@@ -70,6 +70,7 @@ pub(super) struct Args {
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     args.log.start()?;
     signals::set_limits();
+    worker::check_kernel();
     let (mut identity, mut secret) = (args.tls.identity()?, secret::from_env("SDMM_WORKER_SECRET")?);
     let listener = Listener::bind(args.listen)?;
     let mut enrolment = None;

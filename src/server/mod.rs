@@ -52,6 +52,7 @@ pub(crate) struct Parts {
 pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = ()>> {
     let Parts { listener, db, blobs, coordinator: config, api, memory, local_workers, plain_workers } = parts;
     let (draining, stopping) = (api.draining.clone(), api.stopping.clone());
+    worker::check_kernel();
     // Whatever is in here is aborted when the service ends.
     let mut background = JoinSet::new();
     let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;

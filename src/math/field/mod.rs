@@ -10,7 +10,8 @@ mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
 pub(crate) use kernel::{
-    all_below, combine, instruction_set, multiply, multiply_cancellable, vectorise, workspace_bytes,
+    RightFactor, all_below, combine, instruction_set, multiply, multiply_cancellable,
+    rejected_instruction_sets, vectorise, workspace_bytes,
 };
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;

@@ -26,7 +26,7 @@ use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Semaphore;
 
 use self::{metrics::Metrics, quota::Quota, shares::Shares, threads::Threads};
-use crate::{protocol::secret, server::resources::Budget};
+use crate::{math::field, protocol::secret, server::resources::Budget};
 
 /// Bounds the index of shares, and the reply that lists them.
 const MAX_SHARES: u64 = 1 << 16;
@@ -92,6 +92,18 @@ pub(crate) fn router(host: &Arc<Host>) -> anyhow::Result<Router> {
     let metrics = Metrics::new();
     let shares = Shares::open(host.clone(), metrics.damaged.clone())?;
     Ok(routes::router(Arc::new(Worker { host: host.clone(), shares, metrics })))
+}
+
+/// Has the kernel chosen and checked, before any work needs it, and tells of one that failed.
+pub(crate) fn check_kernel() {
+    for rejected in field::rejected_instruction_sets() {
+        let kernel = field::instruction_set();
+        tracing::warn!(
+            rejected,
+            kernel,
+            "a kernel gives wrong answers on this machine, so a slower one is in use"
+        );
+    }
 }
 
 /// No lock here guards a change of more than one step, so a panic leaves what it guards whole.

@@ -18,7 +18,7 @@ use super::{
     share::{Share, Source},
 };
 use crate::{
-    math::field::{self, Shape, View},
+    math::field::{self, RightFactor, Shape, View},
     protocol::{problem::Problem, wire::MatrixHeader},
     server::{http, resources::Reservation},
 };
@@ -26,7 +26,7 @@ use crate::{
 /// The most columns that share a pass. More would save nothing, and delay the first query.
 const SHARED_COLS: usize = 32;
 
-/// Blocks in a band from memory: enough that preparing the columns for each costs little.
+/// Blocks in a band from memory: enough for long streams, and few enough to share out.
 const MEMORY_BAND_BLOCKS: usize = 16;
 
 /// Blocks in a band of a wide query: enough for Strassen's method.
@@ -79,11 +79,11 @@ impl Queue {
     }
 }
 
-/// The memory that a query must reserve: its matrix and its answer, twice since a pass joins them
-/// with others'. A thread's scratch counts only where it can pass a megabyte or two.
+/// The memory that a query must reserve: its matrix and its answer, each again as part of a pass, and
+/// its matrix once more as columns. A thread's scratch counts only where it can pass a megabyte or two.
 pub(super) fn memory_needed(share: MatrixHeader, query: MatrixHeader, threads: usize) -> u64 {
     let shape = Shape { rows: share.rows, inner: share.cols, cols: query.cols };
-    let bytes = query.matrix_bytes().saturating_add(shape.product_bytes()).saturating_mul(2);
+    let bytes = (3 * query.matrix_bytes()).saturating_add(shape.product_bytes().saturating_mul(2));
     if query.cols <= SHARED_COLS && share.cols <= file::BLOCK_WORDS {
         return bytes;
     }
@@ -169,7 +169,7 @@ impl Pass {
     fn multiply(&self, source: &Source) -> Result<Vec<u32>, ReadError> {
         let MatrixHeader { p, rows, cols: inner } = self.share.matrix;
         let right = self.joined_queries();
-        let right = View::new(&right, inner, self.cols);
+        let right = RightFactor::new(p, View::new(&right, inner, self.cols), rows);
         let height = band_rows(self.share.matrix, self.cols, matches!(source, Source::Memory(_)));
         let mut product = vec![0; rows * self.cols];
         let bands = Mutex::new(product.chunks_mut(height * self.cols).zip((0..).step_by(height)));
@@ -178,7 +178,7 @@ impl Pass {
             let mut buffer = Vec::new();
             while let Some((out, top)) = next_band() {
                 let band = source.rows(top..rows.min(top + height), inner, &mut buffer)?;
-                out.copy_from_slice(&field::multiply(p, band, right));
+                right.multiply(band, out);
             }
             Ok(())
         })?;

@@ -6,7 +6,7 @@
 
 use super::{
     Cancelled, Product,
-    cpu::{LANES, TILE_ROWS},
+    cpu::Tile,
     elementwise::Sign::{self, Minus, Plus},
     packing::{self, Packing, Term},
     schedule::{Grid, Output, Schedule},
@@ -51,23 +51,29 @@ pub(super) struct Blocking {
 }
 
 impl Blocking {
-    pub(super) fn choose(shape: Shape) -> Self {
+    pub(super) fn choose(shape: Shape, tile: Tile) -> Self {
         let shortest = shape.rows.min(shape.inner).min(shape.cols);
         let levels = (shortest / MIN_LEAF).checked_ilog2().unwrap_or(0);
         let outer_levels = levels.min(MAX_OUTER_LEVELS);
-        Self::new(shape, outer_levels, (levels - outer_levels).min(MAX_INNER_LEVELS), MAX_LEAF)
+        Self::new(shape, tile, outer_levels, (levels - outer_levels).min(MAX_INNER_LEVELS), MAX_LEAF)
     }
 
     /// Leaves of equal size, padded as little as the register tile allows.
-    pub(super) fn new(shape: Shape, outer_levels: u32, inner_levels: u32, max_leaf: usize) -> Self {
+    pub(super) fn new(
+        shape: Shape,
+        tile: Tile,
+        outer_levels: u32,
+        inner_levels: u32,
+        max_leaf: usize,
+    ) -> Self {
         let levels = outer_levels + inner_levels;
         let longest = max_leaf << levels;
         let grid = Grid::covering(shape, Shape { rows: longest, inner: longest, cols: longest });
         let side = |len: usize, cells: usize| len.div_ceil(cells).div_ceil(1 << levels);
         let leaf = Shape {
-            rows: side(shape.rows, grid.0.rows).next_multiple_of(TILE_ROWS),
-            inner: side(shape.inner, grid.0.inner),
-            cols: side(shape.cols, grid.0.cols).next_multiple_of(LANES),
+            rows: side(shape.rows, grid.0.rows).next_multiple_of(tile.rows),
+            inner: side(shape.inner, grid.0.inner).next_multiple_of(2),
+            cols: side(shape.cols, grid.0.cols).next_multiple_of(tile.cols),
         };
         Self { grid, outer_levels, inner_levels, leaf }
     }

@@ -22,5 +22,15 @@ const fn runs_fit(p: u32) -> bool {
 
 const _: () = assert!(runs_fit(2) && runs_fit(Modulus::LIMIT - 1));
 
-// The vector reduction holds values below 4p in 32-bit lanes, and four folded lanes are summed in 64 bits.
+// The vector reduction holds values below 4p in 32-bit words.
 const _: () = assert!(4 * Modulus::LIMIT as u64 <= 1 << 32);
+
+// A dot product ends by adding up a residue and the sums of a vector: four after one fold, or eight after two.
+const _: () = {
+    // c ≤ p, and c ≤ 4d = 2^32 − 4p.
+    let c = (1u128 << 32) / 5;
+    let once = (c << 32) + (1 << 32);
+    let twice = (once >> 32) * c + (1 << 32);
+    let room = u64::MAX as u128 - Modulus::LIMIT as u128;
+    assert!(4 * once <= room && 8 * twice <= room);
+};

@@ -1,99 +1,18 @@
 //! The choice of microkernels, and what each must do.
 
+use std::sync::LazyLock;
+
 #[cfg(target_arch = "x86_64")]
-use super::avx2::Avx2;
-use super::portable;
+use super::{avx2::Avx2, avx512::Avx512, micro::Vectorised, simd::Simd};
+use super::{portable::Portable, self_check};
 use crate::math::field::{Modulus, Shape, View};
 
-/// Rows of the register tile.
-pub(super) const TILE_ROWS: usize = 4;
-
-/// Columns of the register tile, and words in a vector.
-pub(super) const LANES: usize = 8;
-
-/// Words in a cache line.
-pub(super) const LINE_WORDS: usize = 16;
-
-/// An instruction set that this machine has.
+/// The part of a product whose sums stay in registers.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Cpu {
-    Portable,
-    #[cfg(target_arch = "x86_64")]
-    Avx2(Avx2),
-}
-
-/// Calls the microkernel of that name in the chosen instruction set.
-macro_rules! dispatch {
-    ($cpu:expr, $name:ident($($argument:expr),*)) => {
-        match $cpu {
-            Cpu::Portable => portable::$name($($argument),*),
-            #[cfg(target_arch = "x86_64")]
-            Cpu::Avx2(avx2) => avx2.$name($($argument),*),
-        }
-    };
-}
-
-impl Cpu {
-    #[inline]
-    pub(super) fn detect() -> Self {
-        #[cfg(target_arch = "x86_64")]
-        if let Some(avx2) = Avx2::detect() {
-            return Self::Avx2(avx2);
-        }
-        Self::Portable
-    }
-
-    pub(super) fn name(self) -> &'static str {
-        dispatch!(self, name())
-    }
-
-    /// Runs plain Rust loops, compiled for this instruction set as far as they are inlined.
-    #[inline]
-    pub(super) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
-        dispatch!(self, vectorise(work))
-    }
-
-    /// Starts to fetch words into the cache. The hardware's own prefetcher is late for each row of a window.
-    #[inline(always)]
-    pub(super) fn prefetch(self, words: &[u32]) {
-        dispatch!(self, prefetch(words));
-    }
-
-    /// `out = left · right` for a whole number of register tiles.
-    ///
-    /// The operands are centred. `left` and `out` are row-major; `right` is a series of row-major panels,
-    /// each [`LANES`] columns wide.
-    pub(super) fn multiply_leaf(
-        self,
-        p: Modulus,
-        shape: Shape,
-        left: &[i32],
-        right: &[i32],
-        out: &mut [u32],
-    ) {
-        assert!(shape.rows.is_multiple_of(TILE_ROWS) && shape.cols.is_multiple_of(LANES));
-        dispatch!(self, multiply_leaf(p, shape, left, right, out));
-    }
-
-    /// Writes `Σ weights[i] · sources[i]` to `out`, for at most `UNSIGNED_RUN` sources, none shorter than it.
-    #[inline]
-    pub(super) fn combine_run(
-        self,
-        p: Modulus,
-        weights: &[u32],
-        sources: &[&[u32]],
-        write: Write,
-        out: &mut [u32],
-    ) {
-        debug_assert!(sources.len() <= super::bounds::UNSIGNED_RUN);
-        dispatch!(self, combine_run(p, weights, sources, write, out));
-    }
-
-    /// Sets the row-major `out` to the dot product of each row of `left` with each row of `columns`, whose
-    /// rows are [`padded_column`] words long.
-    pub(super) fn dot_products(self, p: Modulus, left: View<'_>, columns: View<'_>, out: &mut [u32]) {
-        dispatch!(self, dot_products(p, left, columns, out));
-    }
+pub(super) struct Tile {
+    pub rows: usize,
+    /// A multiple of eight.
+    pub cols: usize,
 }
 
 /// What becomes of the residues that an output already holds.
@@ -103,7 +22,112 @@ pub(super) enum Write {
     Add,
 }
 
-/// The room for a column of `len` entries, such that a vector can be loaded from any of them.
-pub(super) fn padded_column(len: usize) -> usize {
-    len.next_multiple_of(LANES) + LANES
+pub(super) trait Microkernels {
+    fn tile(&self) -> Tile;
+
+    /// Rearranges an even number of rows of a right operand, before they are dealt to its panels.
+    /// Entries move only within two rows and two columns, and the same way whatever their values.
+    fn arrange_rows(&self, rows: &mut [u32], cols: usize);
+
+    /// `out = left · right` for a whole number of register tiles, and an even inner size.
+    ///
+    /// The operands are centred. `left` and `out` are row-major; `right` is a series of panels of
+    /// arranged rows, each as wide as the tile.
+    fn multiply_leaf(&self, p: Modulus, shape: Shape, left: &[i32], right: &[i32], out: &mut [u32]);
+
+    /// Writes `Σ weights[i] · sources[i]` to `out`, for at most `UNSIGNED_RUN` sources, none shorter than it.
+    fn combine_run(&self, p: Modulus, weights: &[u32], sources: &[&[u32]], write: Write, out: &mut [u32]);
+
+    /// Adds to the row-major `out` the dot product of each row of `left` with each row of `columns`.
+    fn add_dot_products(&self, p: Modulus, left: View<'_>, columns: View<'_>, out: &mut [u32]);
+}
+
+/// An instruction set that this machine has. The tiles' sums take half of the registers.
+#[derive(Clone, Copy)]
+pub(super) enum Cpu {
+    Portable,
+    #[cfg(target_arch = "x86_64")]
+    Avx2(Vectorised<Avx2, 4, 8>),
+    #[cfg(target_arch = "x86_64")]
+    Avx512(Vectorised<Avx512, 8, 16>),
+    #[cfg(test)]
+    Simulated(&'static (dyn Microkernels + Sync)),
+}
+
+/// The instruction set in use, and the faster ones that gave wrong answers.
+pub(super) struct Choice {
+    pub cpu: Cpu,
+    pub rejected: Vec<&'static str>,
+}
+
+pub(super) static CHOICE: LazyLock<Choice> = LazyLock::new(|| Choice::among(Cpu::vector_sets()));
+
+impl Choice {
+    /// The first that agrees with the portable kernel, or else that one.
+    pub(super) fn among(candidates: Vec<Cpu>) -> Self {
+        let mut rejected = Vec::new();
+        for cpu in candidates {
+            if self_check::agrees_with_portable(cpu) {
+                return Self { cpu, rejected };
+            }
+            rejected.push(cpu.name());
+        }
+        Self { cpu: Cpu::Portable, rejected }
+    }
+}
+
+impl Cpu {
+    #[inline]
+    pub(super) fn chosen() -> Self {
+        CHOICE.cpu
+    }
+
+    /// The vector instruction sets that this machine claims to have, fastest first.
+    pub(super) fn vector_sets() -> Vec<Self> {
+        let sets: [Option<Self>; _] = [
+            #[cfg(target_arch = "x86_64")]
+            Avx512::detect().map(Vectorised).map(Self::Avx512),
+            #[cfg(target_arch = "x86_64")]
+            Avx2::detect().map(Vectorised).map(Self::Avx2),
+        ];
+        sets.into_iter().flatten().collect()
+    }
+
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::Portable => "portable",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(_) => "avx2",
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(_) => "avx512",
+            #[cfg(test)]
+            Self::Simulated(_) => "simulated",
+        }
+    }
+
+    #[inline]
+    pub(super) fn kernels(&self) -> &dyn Microkernels {
+        match self {
+            Self::Portable => &Portable,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(kernels) => kernels,
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(kernels) => kernels,
+            #[cfg(test)]
+            Self::Simulated(kernels) => *kernels,
+        }
+    }
+
+    /// Runs plain Rust loops, compiled for this instruction set as far as they are inlined. They are
+    /// compiled once for each, so keep them small.
+    #[inline]
+    pub(super) fn vectorise<T>(self, work: impl FnOnce() -> T) -> T {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx2(Vectorised(simd)) => simd.vectorise(work),
+            #[cfg(target_arch = "x86_64")]
+            Self::Avx512(Vectorised(simd)) => simd.vectorise(work),
+            _ => work(),
+        }
+    }
 }

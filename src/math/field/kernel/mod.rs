@@ -1,18 +1,28 @@
 //! The matrix product modulo p.
 //!
 //! `blocking` cuts a large product into independent block products, `packing` lays each one out for
-//! `winograd`, and the leaves of that recursion go to a microkernel (`avx2` or `portable`, chosen by
-//! `cpu`). A product with a short side would spend its time packing, so `thin` reads it in place.
+//! `winograd`, and the leaves of that recursion go to a microkernel. A product with a short side would
+//! spend its time packing, so `thin` reads it in place. The microkernels are in `micro`, over the vectors
+//! of `avx2` or `avx512`, and in `portable`; `cpu` chooses.
+
+// Only x86-64 has a vector type so far.
+#![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 
 #[cfg(target_arch = "x86_64")]
 mod avx2;
+#[cfg(target_arch = "x86_64")]
+mod avx512;
 mod blocking;
 mod bounds;
+mod columns;
 mod cpu;
 mod elementwise;
+mod micro;
 mod packing;
 mod portable;
 mod schedule;
+mod self_check;
+mod simd;
 #[cfg(test)]
 mod tests;
 mod thin;
@@ -20,6 +30,7 @@ mod winograd;
 
 use std::sync::atomic::AtomicBool;
 
+pub(crate) use self::columns::RightFactor;
 use self::{blocking::Blocking, cpu::Cpu, schedule::Schedule, thin::Thin};
 use super::{Modulus, Shape, View};
 
@@ -29,8 +40,7 @@ pub(crate) struct Cancelled;
 
 /// `left · right`, row-major, on the calling thread.
 pub(crate) fn multiply(p: Modulus, left: View<'_>, right: View<'_>) -> Vec<u32> {
-    let schedule = Schedule { parallel: false, cancel: &AtomicBool::new(false) };
-    Product { cpu: Cpu::detect(), p, left, right }.compute(schedule).expect("nobody holds the flag")
+    Product { cpu: Cpu::chosen(), p, left, right }.compute(Schedule::ALONE).expect("nobody holds the flag")
 }
 
 /// `left · right` on the threads of the current rayon pool, stopping soon after `cancel` is set.
@@ -40,28 +50,34 @@ pub(crate) fn multiply_cancellable(
     right: View<'_>,
     cancel: &AtomicBool,
 ) -> Result<Vec<u32>, Cancelled> {
-    Product { cpu: Cpu::detect(), p, left, right }.compute(Schedule { parallel: true, cancel })
+    Product { cpu: Cpu::chosen(), p, left, right }.compute(Schedule { parallel: true, cancel })
 }
 
 /// `out = Σ weights[i] · sources[i]`. A source shorter than `out` counts as padded with zeros.
 pub(crate) fn combine(p: Modulus, weights: &[u32], sources: &[&[u32]], out: &mut [u32]) {
-    thin::combine(Cpu::detect(), p, weights, sources, out);
+    thin::combine(Cpu::chosen(), p, weights, sources, out);
 }
 
 /// Whether every word is a residue.
 pub(crate) fn all_below(p: Modulus, words: &[u32]) -> bool {
-    elementwise::largest(Cpu::detect(), words) < p.get()
+    elementwise::largest(Cpu::chosen(), words) < p.get()
 }
 
-/// Runs plain Rust loops, compiled for this machine's instruction set as far as they are inlined.
+/// Runs plain Rust loops, compiled for this machine's instruction set as far as they are inlined. They
+/// are compiled once for each of three, so keep them small.
 #[inline]
 pub(crate) fn vectorise<T>(work: impl FnOnce() -> T) -> T {
-    Cpu::detect().vectorise(work)
+    Cpu::chosen().vectorise(work)
 }
 
-/// The microkernels that this machine runs: `"avx2"` or `"portable"`.
+/// The microkernels that this machine runs: `"avx512"`, `"avx2"` or `"portable"`.
 pub(crate) fn instruction_set() -> &'static str {
-    Cpu::detect().name()
+    Cpu::chosen().name()
+}
+
+/// The instruction sets that this machine claims to have, but that gave wrong answers when tried.
+pub(crate) fn rejected_instruction_sets() -> &'static [&'static str] {
+    &cpu::CHOICE.rejected
 }
 
 /// The most memory that one product takes besides its operands and its result, in a pool of any size.
@@ -72,7 +88,7 @@ pub(crate) fn workspace_bytes(shape: Shape) -> usize {
     let (tasks, words) = match Thin::choose(shape) {
         Some(thin) => (thin.tasks(), thin.scratch_words()),
         None => {
-            let blocking = Blocking::choose(shape);
+            let blocking = Blocking::choose(shape, Cpu::chosen().kernels().tile());
             (blocking.tasks(), blocking.scratch_words())
         }
     };
@@ -101,12 +117,19 @@ impl Product<'_> {
     fn compute(self, schedule: Schedule<'_>) -> Result<Vec<u32>, Cancelled> {
         let shape = self.shape();
         let mut out = schedule.zeros(shape.rows * shape.cols)?;
-        if !is_empty(shape) {
-            match Thin::choose(shape) {
-                Some(thin) => thin.multiply(self, schedule, &mut out)?,
-                None => Blocking::choose(shape).multiply(self, schedule, &mut out)?,
-            }
-        }
+        self.write(schedule, &mut out)?;
         Ok(out)
+    }
+
+    /// Writes the product to `out`, which holds zeros.
+    fn write(self, schedule: Schedule<'_>, out: &mut [u32]) -> Result<(), Cancelled> {
+        let shape = self.shape();
+        if is_empty(shape) {
+            return Ok(());
+        }
+        match Thin::choose(shape) {
+            Some(thin) => thin.multiply(self, schedule, out),
+            None => Blocking::choose(shape, self.cpu.kernels().tile()).multiply(self, schedule, out),
+        }
     }
 }

@@ -1,17 +1,21 @@
 //! Between row-major matrices and packed blocks, with Strassen's outer additions done on the way.
 //!
 //! A packed block is a square grid of leaves in Z order, padded with zeros past the edge of the matrix. Each
-//! leaf is laid out as `Cpu::multiply_leaf` takes it.
+//! leaf is laid out as `Microkernels::multiply_leaf` takes it.
 
 use super::{
-    cpu::{Cpu, LANES},
+    cpu::Cpu,
     elementwise::{Sign, accumulate, centre, update},
     schedule::{Output, span},
+    simd::prefetch,
 };
 use crate::math::field::{Modulus, View};
 
 /// Rows of the right operand packed together, so that each panel is written in whole cache lines.
 const GROUP_ROWS: usize = 8;
+
+/// Words that are dealt to a panel in one move. Every tile is a whole number of them wide.
+const UNIT: usize = 8;
 
 /// One block of a sum, by its position among the blocks of a matrix.
 #[derive(Clone, Copy)]
@@ -34,7 +38,7 @@ pub(super) struct Packing {
 
 /// The scratch for packing blocks that are `cols` wide.
 pub(super) fn scratch_words(cols: usize) -> usize {
-    GROUP_ROWS * cols.next_multiple_of(LANES)
+    GROUP_ROWS * cols
 }
 
 impl Packing {
@@ -71,7 +75,7 @@ impl Packing {
             let top = term.row * self.rows() + row;
             let part = matrix.window(top..top + 2, span(term.col, self.cols()));
             if part.rows() > 1 {
-                self.cpu.prefetch(part.row(1));
+                prefetch(part.row(1));
             }
             if part.rows() > 0 {
                 accumulate(self.p, line, term.sign, part.row(0));
@@ -105,6 +109,7 @@ impl Packing {
         packed: &mut [i32],
         scratch: &mut [u32],
     ) {
+        let panel_units = self.cpu.kernels().tile().cols / UNIT;
         self.cpu.vectorise(
             #[inline(always)]
             move || {
@@ -114,7 +119,8 @@ impl Packing {
                         for (row, line) in lines.chunks_exact_mut(self.cols()).enumerate() {
                             self.sum_row(matrix, terms, leaf_row * self.leaf_rows + top + row, line);
                         }
-                        self.deal_to_panels(lines.as_chunks().0, leaf_row, top, packed);
+                        self.cpu.kernels().arrange_rows(lines, self.cols());
+                        self.deal_to_panels(lines.as_chunks().0, panel_units, leaf_row, top, packed);
                     }
                 }
             },
@@ -123,15 +129,26 @@ impl Packing {
 
     /// Writes rows of a block to the panels of one row of leaves, from their row `top` down.
     #[inline(always)]
-    fn deal_to_panels(self, lines: &[[u32; LANES]], leaf_row: usize, top: usize, packed: &mut [i32]) {
-        let (panels, width) = (self.leaf_cols / LANES, self.cols() / LANES);
-        let rows = lines.len() / width;
+    fn deal_to_panels(
+        self,
+        lines: &[[u32; UNIT]],
+        panel_units: usize,
+        leaf_row: usize,
+        top: usize,
+        packed: &mut [i32],
+    ) {
+        let leaf_units = self.leaf_cols / UNIT;
+        let line_units = self.cols() / UNIT;
+        let rows = lines.len() / line_units;
         for leaf_col in 0..1 << self.levels {
-            let leaf = packed[self.leaf_start(leaf_row, leaf_col)..].as_chunks_mut::<LANES>().0;
-            for panel in 0..panels {
-                for (row, out) in leaf[panel * self.leaf_rows + top..][..rows].iter_mut().enumerate() {
-                    let words = lines[row * width + leaf_col * panels + panel];
-                    update(out, &words, |_, x| centre(self.p, x));
+            let leaf = packed[self.leaf_start(leaf_row, leaf_col)..].as_chunks_mut::<UNIT>().0;
+            for first in (0..leaf_units).step_by(panel_units) {
+                let panel = &mut leaf[first * self.leaf_rows + top * panel_units..];
+                for unit in 0..panel_units {
+                    for row in 0..rows {
+                        let words = lines[row * line_units + leaf_col * leaf_units + first + unit];
+                        update(&mut panel[row * panel_units + unit], &words, |_, x| centre(self.p, x));
+                    }
                 }
             }
         }

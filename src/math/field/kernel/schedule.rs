@@ -13,7 +13,8 @@ use rayon::prelude::*;
 
 use super::{
     Cancelled,
-    cpu::{Cpu, LINE_WORDS},
+    cpu::Cpu,
+    simd::{LINE_WORDS, prefetch, words_to_line},
 };
 use crate::math::field::Shape;
 
@@ -38,7 +39,12 @@ pub(super) struct Schedule<'a> {
     pub cancel: &'a AtomicBool,
 }
 
+static NEVER: AtomicBool = AtomicBool::new(false);
+
 impl Schedule<'_> {
+    /// On the calling thread, and to the end.
+    pub(super) const ALONE: Self = Self { parallel: false, cancel: &NEVER };
+
     pub(super) fn check(self) -> Result<(), Cancelled> {
         if self.cancel.load(Ordering::Relaxed) { Err(Cancelled) } else { Ok(()) }
     }
@@ -79,8 +85,7 @@ impl Schedule<'_> {
                 if scratch.is_empty() {
                     scratch = Self { parallel: false, ..self }.zeros(scratch_words + LINE_WORDS)?;
                 }
-                // Scratch starts on a cache line, so that vectors do not straddle two.
-                let skip = (scratch.as_ptr().addr() / size_of::<u32>()).wrapping_neg() % LINE_WORDS;
+                let skip = words_to_line(&scratch);
                 task(index, &mut scratch[skip..][..scratch_words])?;
             }
         };
@@ -135,7 +140,7 @@ impl<'a> Output<'a> {
             let bottom = end.min(top + height);
             for row in rows.start.max(top)..bottom {
                 if row + 1 < bottom {
-                    cpu.prefetch(&entries[(row + 1 - top) * self.cols..][cols.clone()]);
+                    prefetch(&entries[(row + 1 - top) * self.cols..][cols.clone()]);
                 }
                 let out = &mut entries[(row - top) * self.cols..][cols.clone()];
                 cpu.vectorise(

@@ -3,11 +3,12 @@
 use super::{
     Cancelled, Product,
     bounds::UNSIGNED_RUN,
-    cpu::{Cpu, LANES, TILE_ROWS, Write, padded_column},
+    columns,
+    cpu::{Cpu, Write},
     elementwise::{Sign, accumulate},
     schedule::{Grid, Output, Schedule, span},
 };
-use crate::math::field::{Modulus, Shape, View};
+use crate::math::field::{Modulus, Shape};
 
 /// The longest stretch of a row taken at once: long enough for the prefetcher, short enough for the cache.
 const STRETCH: usize = 4096;
@@ -24,11 +25,8 @@ const TINY_WORK: usize = 1 << 13;
 /// Up to this inner size, packing's extra passes over the output cost more than the register tile saves.
 const SHORT_INNER: usize = 12;
 
-/// Up to this many columns, dot products beat packing the left operand.
-const FEW_COLS: usize = 20;
-
-/// A dot product this long repays its final reduction, and this many rows repay copying a column.
-const LONG_SIDE: usize = 256;
+/// Up to this many rows, packing the right operand costs more than reading it for each.
+const FEW_ROWS: usize = 6;
 
 #[derive(Clone, Copy, Debug)]
 enum Method {
@@ -51,17 +49,15 @@ impl Thin {
     pub(super) fn choose(shape: Shape) -> Option<Self> {
         let Shape { rows, inner, cols } = shape;
         let tiny = rows.saturating_mul(inner).saturating_mul(cols) <= TINY_WORK;
-        let dots =
-            if cols < LANES { inner > LANES } else { cols <= FEW_COLS && rows.min(inner) >= LONG_SIDE };
-        let (method, inner, cols) = if dots {
-            (Method::Dots, inner.min(STRETCH), cols)
-        } else if tiny || rows <= TILE_ROWS || inner <= SHORT_INNER {
+        let (method, inner, cols) = if columns::suit(shape) {
+            (Method::Dots, inner.min(columns::stretch(cols)), cols)
+        } else if tiny || rows <= FEW_ROWS || inner <= SHORT_INNER {
             let cols = cols.min(STRETCH);
             (Method::Rows, inner.min(TASK_WORK / cols), cols)
         } else {
             return None;
         };
-        let rows = rows.min((TASK_ENTRIES / cols).min(TASK_WORK / (inner * cols)).max(TILE_ROWS));
+        let rows = rows.min((TASK_ENTRIES / cols).min(TASK_WORK / (inner * cols)).max(FEW_ROWS));
         let piece = Shape { rows, inner, cols };
         Some(Self { method, piece, grid: Grid::covering(shape, piece) })
     }
@@ -76,7 +72,7 @@ impl Thin {
 
     fn column_words(self) -> usize {
         match self.method {
-            Method::Dots => self.piece.cols * padded_column(self.piece.inner),
+            Method::Dots => columns::scratch_words(self.piece.inner, self.piece.cols),
             Method::Rows => 0,
         }
     }
@@ -101,6 +97,7 @@ impl Thin {
             let right = product.right.window(inner, cols.clone());
             let (columns, piece) = scratch.split_at_mut(self.column_words());
             let piece = &mut piece[..left.rows() * right.cols()];
+            piece.fill(0);
             self.multiply_piece(Product { left, right, ..product }, columns, piece);
             output.update(
                 product.cpu,
@@ -113,23 +110,14 @@ impl Thin {
         })
     }
 
-    fn multiply_piece(self, product: Product<'_>, columns: &mut [u32], out: &mut [u32]) {
+    /// `out` holds zeros.
+    fn multiply_piece(self, product: Product<'_>, scratch: &mut [u32], out: &mut [u32]) {
+        let Product { cpu, p, left, right } = product;
         match self.method {
-            Method::Dots => multiply_by_dots(product, columns, out),
+            Method::Dots => cpu.kernels().add_dot_products(p, left, columns::transpose(right, scratch), out),
             Method::Rows => multiply_by_rows(product, out),
         }
     }
-}
-
-fn multiply_by_dots(Product { cpu, p, left, right }: Product<'_>, columns: &mut [u32], out: &mut [u32]) {
-    let len = padded_column(right.rows());
-    let columns = &mut columns[..right.cols() * len];
-    for (j, column) in columns.chunks_exact_mut(len).enumerate() {
-        for (k, entry) in column[..right.rows()].iter_mut().enumerate() {
-            *entry = right.row(k)[j];
-        }
-    }
-    cpu.dot_products(p, left, View::new(columns, right.cols(), len), out);
 }
 
 fn multiply_by_rows(Product { cpu, p, left, right }: Product<'_>, out: &mut [u32]) {
@@ -141,7 +129,7 @@ fn multiply_by_rows(Product { cpu, p, left, right }: Product<'_>, out: &mut [u32
         }
         let write = if start == 0 { Write::Replace } else { Write::Add };
         for (i, out) in out.chunks_exact_mut(right.cols()).enumerate() {
-            cpu.combine_run(p, &left.row(i)[run.clone()], &sources[..run.len()], write, out);
+            cpu.kernels().combine_run(p, &left.row(i)[run.clone()], &sources[..run.len()], write, out);
         }
     }
 }
@@ -150,7 +138,7 @@ pub(super) fn combine(cpu: Cpu, p: Modulus, weights: &[u32], sources: &[&[u32]],
     let mut write = Write::Replace;
     for (weights, sources) in weights.chunks(UNSIGNED_RUN).zip(sources.chunks(UNSIGNED_RUN)) {
         if sources.iter().all(|source| source.len() >= out.len()) {
-            cpu.combine_run(p, weights, sources, write, out);
+            cpu.kernels().combine_run(p, weights, sources, write, out);
         } else {
             combine_ragged(cpu, p, weights, sources, write, out);
         }
@@ -173,7 +161,13 @@ fn combine_ragged(cpu: Cpu, p: Modulus, weights: &[u32], sources: &[&[u32]], wri
             end = end.min(source.len());
             live += 1;
         }
-        cpu.combine_run(p, &live_weights[..live], &live_sources[..live], write, &mut out[start..end]);
+        cpu.kernels().combine_run(
+            p,
+            &live_weights[..live],
+            &live_sources[..live],
+            write,
+            &mut out[start..end],
+        );
         start = end;
     }
 }

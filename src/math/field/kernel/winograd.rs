@@ -40,7 +40,7 @@ impl Winograd<'_> {
     ) -> Result<(), Cancelled> {
         self.schedule.check()?;
         if c.len() == self.leaf.rows * self.leaf.cols {
-            self.cpu.multiply_leaf(self.p, self.leaf, a, b, c);
+            self.cpu.kernels().multiply_leaf(self.p, self.leaf, a, b, c);
             return Ok(());
         }
         let ([a11, a12, a21, a22], [b11, b12, b21, b22]) = (quadrants(a), quadrants(b));

@@ -1,4 +1,8 @@
-//! Every path of the kernel, in every instruction set of this machine, against wide-integer products.
+//! Every path of the kernel against wide-integer products: in every instruction set of this machine,
+//! and in sixteen lanes of plain Rust.
+
+mod plain;
+mod vectors;
 
 use std::sync::atomic::Ordering;
 
@@ -7,7 +11,7 @@ use num_bigint::BigUint;
 use proptest::{prelude::*, test_runner::RngSeed};
 use rand::{RngExt, SeedableRng};
 
-use super::*;
+use super::{micro::Vectorised, *};
 
 const LARGEST: u32 = Modulus::LIMIT - 1;
 
@@ -15,8 +19,11 @@ const LARGEST: u32 = Modulus::LIMIT - 1;
 const MODULI: [u32; 10] =
     [2, 3, 256, 65_537, 1 << 29, 715_827_883, 858_993_460, 1_073_741_789, LARGEST - 1, LARGEST];
 
-fn cpus() -> [Cpu; 2] {
-    [Cpu::Portable, Cpu::detect()]
+/// The tile and the lanes of AVX-512.
+const SIXTEEN_LANES: Cpu = Cpu::Simulated(&Vectorised::<_, 8, 16>(plain::Plain(None)));
+
+fn cpus() -> Vec<Cpu> {
+    [vec![Cpu::Portable, SIXTEEN_LANES], Cpu::vector_sets()].concat()
 }
 
 fn shape(rows: usize, inner: usize, cols: usize) -> Shape {
@@ -41,6 +48,7 @@ struct Case {
     shape: Shape,
     left: Vec<u32>,
     right: Vec<u32>,
+    cpus: Vec<Cpu>,
 }
 
 impl Case {
@@ -49,7 +57,13 @@ impl Case {
     fn from_fn(p: u32, shape: Shape, mut entries: impl FnMut(usize) -> Vec<u32>) -> Self {
         let left = entries(shape.rows * (shape.inner + Self::MARGIN));
         let right = entries(shape.inner * (shape.cols + Self::MARGIN));
-        Self { p: Modulus::new(p).unwrap(), shape, left, right }
+        Self { p: Modulus::new(p).unwrap(), shape, left, right, cpus: cpus() }
+    }
+
+    /// Leaves out the simulated vectors, which are slow.
+    fn natively(mut self) -> Self {
+        self.cpus.retain(|cpu| !matches!(cpu, Cpu::Simulated(_)));
+        self
     }
 
     fn random(p: u32, shape: Shape, seed: u64) -> Self {
@@ -86,9 +100,10 @@ impl Case {
 
     fn assert_right(&self, compute: impl Fn(Product<'_>, Schedule<'_>) -> Result<Vec<u32>, Cancelled>) {
         let expected = Ok(self.expected());
-        for (cpu, parallel) in cpus().into_iter().zip([false, true]) {
+        for &cpu in &self.cpus {
+            let parallel = !matches!(cpu, Cpu::Portable);
             let out = compute(self.product(cpu), Schedule { parallel, cancel: &AtomicBool::new(false) });
-            assert!(out == expected, "{cpu:?}, {:?}, {:?}", self.p, self.shape);
+            assert!(out == expected, "{}, {:?}, {:?}", cpu.name(), self.p, self.shape);
         }
     }
 
@@ -96,10 +111,10 @@ impl Case {
         self.assert_right(|product, schedule| product.compute(schedule));
     }
 
-    fn assert_right_with(&self, blocking: Blocking) {
+    fn assert_right_with(&self, blocking: impl Fn(cpu::Tile) -> Blocking) {
         self.assert_right(|product, schedule| {
             let mut out = vec![0; self.shape.rows * self.shape.cols];
-            blocking.multiply(product, schedule, &mut out).map(|()| out)
+            blocking(product.cpu.kernels().tile()).multiply(product, schedule, &mut out).map(|()| out)
         });
     }
 }
@@ -108,7 +123,7 @@ impl Case {
 fn the_largest_sums_do_not_overflow() {
     for p in MODULI {
         for (a, b) in extremes(p).into_iter().flat_map(|a| extremes(p).map(|b| (a, b))) {
-            for shape in [shape(8, 256, 16), shape(2, 999, 7), shape(2, 99, 29)] {
+            for shape in [shape(16, 98, 16), shape(5, 999, 3), shape(2, 99, 45)] {
                 let mut values = [a, b].into_iter();
                 Case::from_fn(p, shape, |len| vec![values.next().unwrap(); len]).assert_right_as_planned();
             }
@@ -127,9 +142,11 @@ fn shapes_of_several_tasks_are_right() {
         (9, 12, 4200),
         (256, 300, 11),
     ];
-    let packed = [(10, 9000, 10), (300, 300, 61), (193, 515, 201), (385, 387, 389)];
-    for (rows, inner, cols) in thin.into_iter().chain(packed) {
+    for (rows, inner, cols) in thin.into_iter().chain([(10, 9000, 10), (300, 300, 61)]) {
         Case::random(1_073_741_789, shape(rows, inner, cols), 1).assert_right_as_planned();
+    }
+    for shape in [shape(193, 515, 201), shape(385, 387, 389)] {
+        Case::random(1_073_741_789, shape, 1).natively().assert_right_as_planned();
     }
 }
 
@@ -164,10 +181,10 @@ fn no_task_starts_after_cancellation() {
 
 #[test]
 fn cancellation_stops_a_task_that_has_started() {
-    let (leaf, p) = (shape(4, 1, 8), Modulus::new(7).unwrap());
     let schedule = Schedule { parallel: false, cancel: &AtomicBool::new(true) };
-    let recursion = winograd::Winograd { cpu: Cpu::detect(), p, leaf, schedule };
-    assert_eq!(recursion.multiply(&[1; 4], &[1; 8], &mut [0; 32], &mut []), Err(Cancelled));
+    let p = Modulus::new(7).unwrap();
+    let recursion = winograd::Winograd { cpu: Cpu::Portable, p, leaf: shape(4, 2, 8), schedule };
+    assert_eq!(recursion.multiply(&[1; 8], &[1; 16], &mut [0; 32], &mut []), Err(Cancelled));
 }
 
 #[test]
@@ -184,8 +201,10 @@ fn scratch_is_bounded_whatever_the_shape() {
     for rows in sides {
         for (inner, cols) in sides.into_iter().flat_map(|inner| sides.map(|cols| (inner, cols))) {
             let shape = shape(rows, inner, cols);
-            let words = Thin::choose(shape)
-                .map_or_else(|| Blocking::choose(shape).scratch_words(), Thin::scratch_words);
+            let words = Thin::choose(shape).map_or_else(
+                || Blocking::choose(shape, Cpu::chosen().kernels().tile()).scratch_words(),
+                Thin::scratch_words,
+            );
             assert!(4 * words <= 64 << 20 && 4 * words <= workspace_bytes(shape), "{shape:?}");
         }
     }
@@ -202,10 +221,18 @@ fn one_word_out_of_range_is_found_anywhere() {
     }
 }
 
-#[cfg(target_arch = "x86_64")]
 #[test]
-fn avx2_is_used_where_the_machine_has_it() {
-    assert_eq!(instruction_set(), if is_x86_feature_detected!("avx2") { "avx2" } else { "portable" });
+fn a_factor_that_is_made_ready_once_serves_every_band() {
+    for (rows, inner, cols) in [(50, 4200, 1), (150, 1100, 32), (70, 300, 9), (40, 5, 3), (40, 30, 50)] {
+        Case::random(1_073_741_789, shape(rows, inner, cols), 1).assert_right(|product, _| {
+            let factor = RightFactor::with_cpu(product.cpu, product.p, product.right, rows);
+            let mut out = vec![0; rows * cols];
+            for (band, out) in out.chunks_mut(23 * cols).enumerate() {
+                factor.multiply(product.left.window(schedule::span(band, 23), 0..inner), out);
+            }
+            Ok(out)
+        });
+    }
 }
 
 fn moduli() -> impl Strategy<Value = u32> {
@@ -232,7 +259,9 @@ proptest! {
         (outer, inner, max_leaf) in (0..=2u32, 0..=3u32, 3..40usize),
         seed: u64,
     ) {
-        Case::random(p, shape, seed).assert_right_with(Blocking::new(shape, outer, inner, max_leaf));
+        let case = Case::random(p, shape, seed);
+        let case = if outer + inner > 2 { case.natively() } else { case };
+        case.assert_right_with(|tile| Blocking::new(shape, tile, outer, inner, max_leaf));
     }
 
     #[test]

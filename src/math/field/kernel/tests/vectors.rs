@@ -1,0 +1,78 @@
+//! The vector types, and the choice among them.
+
+use super::{
+    super::{cpu::Choice, simd::Simd},
+    plain::{Fault, Plain},
+    *,
+};
+
+/// The result of every operation on two vectors.
+fn operations<S: Simd<LANES>, const LANES: usize>(
+    simd: S,
+    a: [u32; LANES],
+    b: [u32; LANES],
+) -> Vec<[u32; LANES]> {
+    let x = simd.load(&a);
+    let y = simd.load(&b);
+    let binary = [
+        S::add_words,
+        S::sub_words,
+        S::min_words,
+        S::blend,
+        S::add_pairs,
+        S::sub_pairs,
+        S::mul_unsigned,
+        S::mul_signed,
+    ];
+    let mut results = binary.map(|operation| operation(simd, x, y)).to_vec();
+    results.extend([simd.splat(a[0]), simd.splat_pair(simd.total(x)), simd.shift_down(x), simd.shift_up(x)]);
+    let longer = [a, b].concat();
+    results.extend((0..=LANES + 1).map(|len| simd.load_partial(&longer[..len])));
+    results.into_iter().map(|vector| simd.words(vector)).collect()
+}
+
+fn assert_like_plain<S: Simd<LANES>, const LANES: usize>(simd: S) {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    let extremes = [0, 1, i32::MAX as u32, 1 << 31, u32::MAX];
+    let mut word = |_| extremes.get(rng.random_range(0..10)).copied().unwrap_or_else(|| rng.random());
+    for _ in 0..200 {
+        let a = std::array::from_fn(&mut word);
+        let b = std::array::from_fn(&mut word);
+        assert_eq!(operations(simd, a, b), operations(Plain(None), a, b));
+    }
+}
+
+#[cfg(target_arch = "x86_64")]
+#[test]
+fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_is_used() {
+    let mut widest = None;
+    for cpu in Cpu::vector_sets() {
+        match cpu {
+            Cpu::Avx2(Vectorised(simd)) => assert_like_plain(simd),
+            Cpu::Avx512(Vectorised(simd)) => assert_like_plain(simd),
+            _ => unreachable!(),
+        }
+        widest.get_or_insert(cpu.name());
+    }
+    let expected = match (is_x86_feature_detected!("avx512vl"), is_x86_feature_detected!("avx2")) {
+        (true, _) => "avx512",
+        (false, true) => "avx2",
+        (false, false) => "portable",
+    };
+    assert_eq!((widest.unwrap_or("portable"), instruction_set()), (expected, expected));
+    assert!(rejected_instruction_sets().is_empty());
+}
+
+#[test]
+fn a_kernel_with_any_wrong_operation_gives_way_to_the_next() {
+    use Fault::*;
+    for fault in [SplatPair, LoadPartial, Words, Pairs, Shift, MulUnsigned, MulSigned, Total] {
+        let faulty = Cpu::Simulated(Box::leak(Box::new(Vectorised::<_, 8, 16>(Plain(Some(fault))))));
+        let choice = Choice::among(vec![faulty]);
+        assert_eq!((choice.cpu.name(), choice.rejected), ("portable", vec!["simulated"]), "{fault:?}");
+        if fault == Total {
+            let choice = Choice::among(vec![faulty, SIXTEEN_LANES]);
+            assert_eq!((choice.cpu.name(), choice.rejected.len()), ("simulated", 1));
+        }
+    }
+}
