@@ -17,20 +17,27 @@ const NAME: &[u8] = b"# name: ";
 const TYPE: &[u8] = b"# type: ";
 const RANGE_LEGEND: &[u8] = b"# base, limit, increment";
 
-/// Whether the comments that open the text are Octave's, and not someone's notes on a table.
+/// Whether the comments that open the text are Octave's.
 pub(super) fn opens(text: &mut Text) -> Result<bool> {
-    const KEYS: [&[u8]; 6] =
-        [b"# rows: ", b"# ndims: ", b"# nnz: ", b"# size: ", b"# elements: ", b"# base, "];
     let lines = text.look_ahead(2 << 10)?.split(|byte| b"\r\n".contains(byte));
     let comments: Vec<_> =
         lines.filter(|line| !line.is_empty()).take_while(|line| line.starts_with(b"#")).collect();
-    let Some(at) = comments.iter().position(|line| line.starts_with(NAME)) else { return Ok(false) };
-    let [_name, kind, after @ ..] = &comments[at..] else { return Ok(false) };
+    Ok(first_variable(&comments).is_some())
+}
+
+/// Where among these comments Octave names a variable. Someone's notes on a table may have a name
+/// and a type too, so there must be more evidence.
+pub(super) fn first_variable(comments: &[&[u8]]) -> Option<usize> {
+    const KEYS: [&[u8]; 6] =
+        [b"# rows: ", b"# ndims: ", b"# nnz: ", b"# size: ", b"# elements: ", b"# base, "];
+    const KINDS: [&[u8]; 5] = [b"matrix", b"range", b"string", b"cell", b"struct"];
+    let at = comments.iter().position(|line| line.starts_with(NAME))?;
+    let [_name, kind, after @ ..] = &comments[at..] else { return None };
     let is_signed = comments[..at].iter().any(|line| line.starts_with(b"# Created by Octave"));
     let is_described = after.first().is_some_and(|line| KEYS.iter().any(|key| line.starts_with(key)));
-    let is_known =
-        [&b"matrix"[..], b"range", b"string", b"cell", b"struct"].iter().any(|end| kind.ends_with(end));
-    Ok(kind.starts_with(TYPE) && (is_signed || (is_known && is_described) || kind.ends_with(b" scalar")))
+    let is_known = KINDS.iter().any(|end| kind.ends_with(end));
+    let is_octave = is_signed || (is_known && is_described) || kind.ends_with(b" scalar");
+    (kind.starts_with(TYPE) && is_octave).then_some(at)
 }
 
 pub(super) fn read(mut text: Text, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {

@@ -1,6 +1,7 @@
 //! Warnings of what was read as data, but might be labels or be meant in another way.
 
 use super::cells::{Cell, Quotes};
+use super::layout::Header;
 use super::notation::is_numeric;
 use super::row::{Kind, Row, integer, rows_are_numbered, rows_have_distinct_numbers, rows_start_quoted};
 use crate::format::error::{Result, invalid_line};
@@ -111,6 +112,19 @@ pub(super) fn labels_read_as_data(above: &[Row], names: Option<&Row>, data: &[Ro
         }
     };
     Some(labels_warning(sign))
+}
+
+/// For a column with no name that follows those which were skipped as an index.
+pub(super) fn second_index(header: &Header, index_columns: usize) -> Option<String> {
+    let name = header.names.clone().nth(index_columns.checked_sub(header.first_column)?)?;
+    (index_columns > 0 && name.text.is_empty()).then(|| {
+        let column = index_columns + 1;
+        format!(
+            "column {column} has no name either, and was read as data; set `columns` to `{}-` if it is a \
+             part of the index, or to `{column}-` to confirm",
+            column + 1
+        )
+    })
 }
 
 pub(super) fn labels_warning(sign: &str) -> String {

@@ -4,6 +4,7 @@ use super::sample::{Record, Sample};
 use crate::format::error::{ReadError, Result, invalid_line};
 use crate::format::literal::parse_count;
 use crate::format::market::words;
+use crate::format::octave;
 use crate::format::options::ReadOptions;
 use crate::format::text::Line;
 
@@ -47,6 +48,15 @@ fn promised_entries(sizes: &[u8], entries: &[&Record]) -> Option<usize> {
         position.is_some_and(|[row, col]| is_within(row, rows) && is_within(col, cols))
     };
     listed.filter(|_| entries.iter().all(is_entry))
+}
+
+/// Refuses Octave's text that has something before it, since its bookkeeping would pass for entries.
+pub(super) fn check_not_octave(sample: &Sample) -> Result<()> {
+    let comments: Vec<_> = sample.comments.iter().map(|comment| &comment.bytes[..]).collect();
+    let Some(at) = octave::first_variable(&comments) else { return Ok(()) };
+    let cause =
+        "this starts a variable that Octave saved, which can have nothing before it; remove what does";
+    Err(markdown(sample).unwrap_or_else(|| invalid_line(sample.comments[at].line, cause)))
 }
 
 /// The cause of a refusal, if the table was copied from a page or a chat with its code fence.

@@ -1,8 +1,9 @@
 //! Tells titles, the header and an index column from the data. Whatever is skipped is warned of.
 
+use std::collections::HashSet;
 use std::fmt::Write;
 
-use super::cells::{Cells, SPACES};
+use super::cells::{Cell, Cells, SPACES};
 use super::comments::{self, CommentedNames};
 use super::doubts;
 use super::notation::is_numeric;
@@ -13,6 +14,8 @@ use super::row::{
 use super::sample::{Record, Sample};
 use crate::format::error::{ReadError, Result, invalid, invalid_line};
 use crate::format::options::ReadOptions;
+
+const MOST_INDEX_LEVELS: usize = 16;
 
 pub(super) struct Layout<'a> {
     /// The sample's records below the titles and the header.
@@ -75,6 +78,7 @@ impl<'a> Layout<'a> {
                     .or_else(|| doubts::labels_read_as_data(above, names, data)),
                 count => Some(skipped_index(count)),
             });
+            warnings.extend(header.as_ref().and_then(|header| doubts::second_index(header, index_columns)));
         }
 
         let last_skipped = above.last().map_or(0, |row| row.record.line);
@@ -141,17 +145,16 @@ fn index_columns(names: Option<&Row>, data: &[Row], width: usize) -> usize {
     if names.padded_width < width {
         return 1;
     }
-    let has_floats = |column| {
-        let mut cells = data.iter().filter_map(|row| row.cells.clone().nth(column));
-        cells.any(|cell| integer(cell).is_none() && is_numeric(cell.text))
+    // Each level of a pandas index has a column. One of numbers is needed only where the first repeats.
+    let cells = |column| data.iter().filter_map(move |row| row.cells.clone().nth(column));
+    let first_repeats = cells(0).map(|cell| cell.text).collect::<HashSet<_>>().len() < data.len();
+    let is_level = |column| {
+        cells(column).all(|cell| !is_numeric(cell.text) || (first_repeats && integer(cell).is_some()))
     };
-    // pandas has a column for each level of an index, and none has this many.
-    const MOST: usize = 16;
-    let leftmost = names.cells.clone().take(MOST.min(width - 1)).zip(0..);
-    let is_unnamed = |name: &[u8]| name.is_empty() || name.starts_with(b"Unnamed: 0");
-    leftmost
-        .take_while(|&(name, column)| is_unnamed(name.text) && (column == 0 || !has_floats(column)))
-        .count()
+    let is_index = |(name, column): &(Cell, usize)| {
+        name.text.starts_with(b"Unnamed: 0") || (name.text.is_empty() && (*column == 0 || is_level(*column)))
+    };
+    names.cells.clone().take(MOST_INDEX_LEVELS.min(width - 1)).zip(0..).take_while(is_index).count()
 }
 
 fn skipped_index(columns: usize) -> String {

@@ -28,6 +28,7 @@ use crate::math::matrix::{Entries, Matrix};
 
 pub(super) fn read(text: &mut Text, options: &ReadOptions, budget: &Budget) -> Result<Parsed> {
     let sample = Sample::take(text, options.decimal, budget)?;
+    impostors::check_not_octave(&sample)?;
     let bannerless = impostors::bannerless_market(&sample, options)?;
     let mut parsed = read_rows(text, &sample, options, budget).map_err(|error| match error {
         ReadError::Invalid(_) => impostors::markdown(&sample).unwrap_or(error),

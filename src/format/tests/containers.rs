@@ -136,6 +136,10 @@ fn an_octave_variable_is_held_to_its_size() {
         check_variable(rest, Refused("do not match the size"));
     }
     check_with("tensor=a", "# name: a\n# type: scalar\n1\n".repeat(2), Refused("more than once"));
+    check(
+        format!("Title\n# name: a\n# type: {sparse}1 1 5\n2 2 7"),
+        Refused("line 2: this starts a variable"),
+    );
     check("# name: trial\n# type: calibration\n# rows: 2\n1,2\n3,4", Gives("1 2 / 3 4"));
 }
 

@@ -115,6 +115,13 @@ fn row_names_are_skipped_or_warned_of() {
     check("0,0.5\n1,0.25", Warns("0.0 0.5 / 1.0 0.25", &["it counts the rows"]));
     check("a b\n5 1 2\n9 3 4", Warns("5 1 2 / 9 3 4", &["title", "row names"]));
     check("a,b\n5,1,2\n9,3,4", Refused("row names"));
+    check_with(
+        "header=true",
+        ",,q\na,1,2\nb,3,4",
+        Warns(SQUARE, &["skipped column 1", "column 2 has no name"]),
+    );
+    check_with("header=true", ",,p,q\na,x,1,2\nb,y,3,4", Warns(SQUARE, &["columns 1 to 2"]));
+    check_with("header=true", ",Unnamed: 0,p,q\n0,0,1,2\n1,1,3,4", Warns(SQUARE, &["columns 1 to 2"]));
     check("My data\n5 1 2\n5 3 4", Warns("5 1 2 / 5 3 4", &["title"]));
 }
 
