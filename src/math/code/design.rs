@@ -14,8 +14,11 @@ use super::{
 };
 use crate::math::field::{Modulus, primes::gcd};
 
+/// A design, a prime, and the most choices of points to try.
+type Attempt = (Arc<Design>, Modulus, usize);
+
 /// Proved codes, and refusals, weighed in words.
-static CODES: Cache<(Arc<Design>, Modulus), Option<Arc<Code>>> = Cache::new(16 << 20);
+static CODES: Cache<Attempt, Option<Arc<Code>>> = Cache::new(16 << 20);
 
 /// About the most words in a code for this many workers.
 pub(super) fn code_weight(workers: usize) -> usize {
@@ -32,6 +35,8 @@ pub(super) struct Draft {
     pub workers: usize,
     /// The points in a hypernode: M for MP, and otherwise one.
     pub hypernode: usize,
+    /// About the nanoseconds that finding and counting it took.
+    pub work: u64,
 }
 
 impl Draft {
@@ -68,8 +73,9 @@ impl Draft {
             let kept = support.iter().filter(|&exponent| survives_transform(exponent, hypernode)).count();
             workers = workers.min(hypernode * (kept + s));
         }
+        let work = (table.counting_work(support.len()) + family::finding_work(family, &table)) as u64;
         let table = if transposed { table.transposed() } else { table };
-        Self { family, table, parameters, transposed, workers, hypernode }
+        Self { family, table, parameters, transposed, workers, hypernode, work }
     }
 
     /// Whether each worker can have a point of its own: a cyclic table has only q.
@@ -95,6 +101,8 @@ pub(super) struct Design {
     pub losses: usize,
     /// The sets of stragglers that that proof examines.
     pub straggler_sets: u64,
+    /// N′, the terms of h.
+    terms: usize,
     /// The fewest answers that can decode.
     pub best_case: usize,
     /// The whole hypernodes that decode: P′ for MP, and otherwise N′.
@@ -117,6 +125,7 @@ impl Design {
             proof,
             losses,
             straggler_sets,
+            terms: of_workers.terms,
             best_case,
             hypernodes_needed: of_hypernodes.terms,
         })
@@ -136,25 +145,64 @@ impl Design {
     /// Whether a proof over this prime stands a chance. Each set examined fails about once in p.
     pub(super) fn may_suit(&self, p: Modulus, s: usize) -> bool {
         let (units, workers) = (u64::from(p.get() - 1), self.draft.workers);
-        let mask_sets = match self.proof {
-            Proof::Progression => 0.0,
-            Proof::Exhaustive => mask_sets(&self.draft.table, workers),
-        };
         let mut steps = self.draft.table.mask_steps().into_iter().flatten().chain([1]);
         units.is_multiple_of(self.root_order())
             && steps.all(|step| units / gcd(step, units) >= workers as u64)
-            && mask_sets + self.straggler_sets as f64 <= 4.0 * f64::from(p.get())
+            && self.mask_sets() + self.straggler_sets as f64 <= 4.0 * f64::from(p.get())
             // Stragglers that no proof covers are left to chance, which must then be slight.
             && (self.losses == s || units > BUDGET)
     }
 
+    /// Whether a prime that [`Self::may_suit`] is as safe to leave unproved until it runs as the largest are:
+    /// each choice of points fails at most one time in sixteen.
+    pub(super) fn surely_suits(&self, p: Modulus) -> bool {
+        if self.draft.table.cycle.is_some() {
+            return !self.needs_trial();
+        }
+        // Besides the sets, two points or two exponents can collide.
+        let collisions = self.draft.workers.pow(2) as f64 + 2.0 * self.draft.table.ceiling() as f64;
+        16.0 * (2.0 * self.mask_sets() + self.straggler_sets as f64 + collisions) <= f64::from(p.get())
+    }
+
+    /// About the nanoseconds that the prover takes for one choice of points.
+    pub(super) fn proof_work(&self) -> f64 {
+        let Draft { table, workers, .. } = &self.draft;
+        let blocks = (table.partition.k * table.partition.l) as f64;
+        let workers = *workers as f64;
+        let terms = self.terms as f64;
+        let elimination = 0.25 * terms * terms.min(workers) * (workers + blocks);
+        let powers = workers * (100.0 * table.len() as f64 + 25.0 * terms);
+        // Spares that the proof does not use up make each of its sets wider.
+        let unused_spares = (workers - terms - self.losses as f64).max(0.0);
+        let stragglers = self.straggler_sets as f64 * (30.0 + 4.0 * unused_spares);
+        elimination + powers + 50.0 * self.mask_sets() + stragglers
+    }
+
+    fn mask_sets(&self) -> f64 {
+        match self.proof {
+            Proof::Progression => 0.0,
+            Proof::Exhaustive => mask_sets(&self.draft.table, self.draft.workers),
+        }
+    }
+
     /// The code over this prime, if one of a few choices of points can be proved.
     pub(super) fn code(self: &Arc<Self>, p: Modulus) -> Option<Arc<Code>> {
+        self.code_among(p, points::CHOICES)
+    }
+
+    /// [`Self::code`], if it is found with no more work than `allowed`, which a failure uses up.
+    pub(super) fn code_within(self: &Arc<Self>, p: Modulus, allowed: &mut f64) -> Option<Arc<Code>> {
+        let choices = ((*allowed / self.proof_work()) as usize).min(points::CHOICES);
+        *allowed -= choices as f64 * self.proof_work();
+        self.code_among(p, choices)
+    }
+
+    fn code_among(self: &Arc<Self>, p: Modulus, choices: usize) -> Option<Arc<Code>> {
         let Draft { table, workers, hypernode, .. } = &self.draft;
-        CODES.get(&(Arc::clone(self), p), code_weight(*workers), || {
-            points::choices(&self.draft, p)
-                .find_map(|points| Code::prove(p, table, self.privacy, &points, *hypernode, self.losses).ok())
-                .map(Arc::new)
+        let prove =
+            |points: Vec<u32>| Code::prove(p, table, self.privacy, &points, *hypernode, self.losses).ok();
+        CODES.get(&(Arc::clone(self), p, choices), code_weight(*workers), || {
+            points::choices(&self.draft, p).take(choices).find_map(prove).map(Arc::new)
         })
     }
 }

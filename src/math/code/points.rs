@@ -9,7 +9,7 @@ use super::design::Draft;
 use crate::math::field::{Field, Modulus, primes::root_of_unity};
 
 /// In a 30-bit field a choice fails at most one time in fifteen, so all do less than once in 2^60.
-const CHOICES: usize = 16;
+pub(super) const CHOICES: usize = 16;
 /// Choices among the roots of unity of a cyclic table, where failures are seldom down to chance.
 const CYCLIC_CHOICES: usize = 4;
 /// Enough draws to find the last free element of a field that has none to spare.

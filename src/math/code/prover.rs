@@ -40,9 +40,15 @@ impl Proof {
     }
 }
 
-/// The sets of T among these workers.
+/// The sets that an exhaustive proof of this table's privacy examines.
 pub(super) fn mask_sets(table: &Table, workers: usize) -> f64 {
-    binomial(workers, table.r.len().max(table.s.len()))
+    coalitions(workers, table.r.len().max(table.s.len()))
+}
+
+/// The sets of `t` among these workers. A proof reaches them through the smaller sets, so where those of
+/// some size are more, it is their count.
+pub(super) fn coalitions(workers: usize, t: usize) -> f64 {
+    binomial(workers, t.min(workers / 2))
 }
 
 pub(super) fn binomial(n: usize, k: usize) -> f64 {

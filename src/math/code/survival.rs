@@ -11,8 +11,8 @@ use super::{Code, Plan, prover::binomial};
 /// clock, so that the figures are the same on every machine.
 const WORK: f64 = 5e8;
 const MOST_SAMPLES: usize = 100_000;
-/// Past this, making the code would take too long, and only the hypernode count is given.
-const MOST_WORKERS: usize = 1024;
+/// The work for making the code. Past it, only the hypernode count is given.
+const PROOF_WORK: f64 = 8e8;
 
 /// A probability, and how it was found.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -46,7 +46,7 @@ pub(crate) struct Survival {
 impl Plan {
     /// The chances for the first prime's code. A probability outside 0 to 1 counts as none.
     pub(crate) fn survival(&self, failure_probability: Option<f64>) -> Survival {
-        let code = (self.workers <= MOST_WORKERS).then(|| self.code(self.primes[0]).ok()).flatten();
+        let code = self.design.code_within(self.primes[0], &mut { PROOF_WORK });
         let (size, needed) = (self.design.draft.hypernode, self.design.hypernodes_needed);
         let whole = Hypernodes { workers: self.workers, size, needed };
         // Roots of unity can conspire to decode from fewer answers than h has terms.

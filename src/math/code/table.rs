@@ -73,6 +73,24 @@ impl Table {
         [self.r.len(), self.s.len()]
     }
 
+    /// The terms of f and g together.
+    pub(super) fn len(&self) -> usize {
+        self.a.len() + self.b.len() + self.r.len() + self.s.len()
+    }
+
+    /// About the nanoseconds to build this table and to count the `terms` of its h.
+    pub(super) fn counting_work(&self, terms: usize) -> f64 {
+        let runs = [&self.a, &self.r].map(|exponents| exponents.chunk_by(|a, b| a + 1 == *b).count());
+        let shifted_words = (runs[0] + runs[1] + 8) as f64 * self.ceiling() as f64 / 64.0;
+        400.0 + 8.0 * self.len() as f64 + 6.0 * terms as f64 + shifted_words
+    }
+
+    /// About the nanoseconds of [`Self::decodes`].
+    pub(super) fn checking_work(&self) -> f64 {
+        let Partition { k, l, .. } = self.partition;
+        2.0 * (k * l * (self.a.len() + self.r.len())) as f64 + self.ceiling() as f64
+    }
+
     /// Every exponent of f and g, and the cycle, is at most this.
     pub(super) fn ceiling(&self) -> u64 {
         let exponents = [&self.a, &self.b, &self.r, &self.s].into_iter().flatten();

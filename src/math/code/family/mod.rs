@@ -72,9 +72,19 @@ pub(super) fn is_monotone(family: Scheme) -> bool {
     !matches!(family, Scheme::GridCat | Scheme::Searched)
 }
 
-/// About how many tables the family builds and discards on the way to those that it yields.
-pub(super) fn tries(family: Scheme, t: usize) -> usize {
-    if family == Scheme::GridCat { t } else { 0 }
+/// About the nanoseconds that the family spent on the way to this table.
+pub(super) fn finding_work(family: Scheme, table: &Table) -> f64 {
+    let Partition { k, m, l } = table.partition;
+    let cycle = table.cycle.unwrap_or(0) as usize;
+    match family {
+        Scheme::Cat => 2.0 * cycle as f64,
+        // It builds a table for each lower height, and all of those fail early.
+        Scheme::GridCat => {
+            let heights = (cycle + 1) / (k * (m + 1)) - l;
+            heights as f64 * (100.0 + 4.0 * table.len() as f64 + cycle as f64 / 32.0) + table.checking_work()
+        }
+        _ => 0.0,
+    }
 }
 
 /// Why the family has no table for some sizes.

@@ -8,7 +8,7 @@ use super::{
     Partition, PlanError, Scheme,
     design::Draft,
     family,
-    plan::{Depth, Requirement},
+    plan::{Depth, Requirement, work_of},
     privacy::Privacy,
 };
 
@@ -16,8 +16,8 @@ use super::{
 const MOST_POINTS: usize = 40;
 const MOST_BLOCKS: usize = 512;
 const LARGEST_POOL: usize = 1024;
-/// The work for one figure, in about microseconds.
-const WORK: usize = 3_000_000;
+/// The work for one figure, in about nanoseconds.
+const WORK: f64 = 2e9;
 
 /// A plot of the rate KML/N against T, with a line for each family.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -40,7 +40,7 @@ pub(super) struct Point {
 type Series = (Scheme, Vec<Point>);
 
 impl Figure {
-    /// A standalone SVG document. It takes at most a few seconds.
+    /// A standalone SVG document. It takes at most a second or two.
     pub(crate) fn svg(&self) -> Result<String, PlanError> {
         let (mut title, s) = match *self {
             Self::RateAgainstT { partition: Partition { k, m, l }, s, .. } => {
@@ -75,12 +75,12 @@ impl Figure {
         )?;
         let pool = self.pool(requirement(1))?;
 
-        let (mut columns, mut work, max_t) = (BTreeMap::new(), 0, max_t.max(1));
+        let (mut columns, mut work, max_t) = (BTreeMap::new(), 0.0, max_t.max(1));
         let finest = max_t.div_ceil(MOST_POINTS);
         for step in [8, 4, 2, 1].map(|multiple| multiple * finest) {
             let mut column = |t| {
                 let point = |family| match pool {
-                    None => Ok(smallest(family, requirement(t), usize::MAX)),
+                    None => smallest(family, requirement(t), usize::MAX, &mut work),
                     Some(pool) => best(family, requirement(t), pool, &mut work),
                 };
                 Scheme::Best
@@ -112,20 +112,25 @@ impl Figure {
 }
 
 /// The family's code with the fewest workers, proved or not, if it fits the pool.
-fn smallest(family: Scheme, requirement: Requirement, pool: usize) -> Option<Point> {
-    let offer = requirement.offers(family, Depth::Everything).next()?;
-    let workers = offer.unproved.map(|(workers, _)| workers).or(offer.workers()).filter(|&n| n <= pool)?;
-    let rate = requirement.partition.products() as f64 / workers as f64;
-    Some(Point { family, t: requirement.privacy.t, rate, proved: offer.unproved.is_none() })
+fn smallest(
+    family: Scheme,
+    requirement: Requirement,
+    pool: usize,
+    work: &mut f64,
+) -> Result<Option<Point>, PlanError> {
+    let Some(offer) = requirement.offers(family, Depth::Everything).next() else { return Ok(None) };
+    spend(work, offer.work)?;
+    let workers = offer.unproved.map(|(workers, _)| workers).or(offer.workers());
+    Ok(workers.filter(|&workers| workers <= pool).map(|workers| Point {
+        family,
+        t: requirement.privacy.t,
+        rate: requirement.partition.products() as f64 / workers as f64,
+        proved: offer.unproved.is_none(),
+    }))
 }
 
 /// The family's best code whose partition is at least that of `least`.
-fn best(
-    family: Scheme,
-    least: Requirement,
-    pool: usize,
-    work: &mut usize,
-) -> Result<Option<Point>, PlanError> {
+fn best(family: Scheme, least: Requirement, pool: usize, work: &mut f64) -> Result<Option<Point>, PlanError> {
     let mut contenders = contenders(family, least, pool, work)?;
     let rate = |draft: &Draft| draft.table.partition.products() as f64 / draft.workers as f64;
     contenders.sort_by(|a, b| rate(b).total_cmp(&rate(a)));
@@ -135,8 +140,7 @@ fn best(
             break;
         }
         let requirement = Requirement { partition: draft.table.partition, ..least };
-        spend(work, requirement.trial_cost(&draft))?;
-        let point = smallest(family, requirement, pool);
+        let point = smallest(family, requirement, pool, work)?;
         best = point.into_iter().chain(best).max_by(|a, b| a.rate.total_cmp(&b.rate));
     }
     Ok(best)
@@ -148,7 +152,7 @@ fn contenders(
     family: Scheme,
     least: Requirement,
     pool: usize,
-    work: &mut usize,
+    work: &mut f64,
 ) -> Result<Vec<Draft>, PlanError> {
     let Partition { k, m, l } = least.partition;
     let (least_k, least_l) = (k.max(l), k.min(l));
@@ -162,8 +166,7 @@ fn contenders(
             for k in (least_k.max(l)..too_large[l].min(products / (m * l) + 1)).rev() {
                 let requirement = Requirement { partition: Partition { k, m, l }, ..least };
                 let drafts = requirement.drafts(family, Depth::Everything);
-                let tables = drafts.len() + family::tries(family, least.privacy.t);
-                spend(work, tables * (1 + ((k + l) * m + 2 * least.privacy.t) / 64))?;
+                spend(work, work_of(&drafts))?;
                 if drafts.first().is_some_and(|draft| draft.workers > pool) {
                     too_large[l] = if family::is_monotone(family) { k } else { usize::MAX };
                 } else if let Some(draft) = drafts.into_iter().find(Draft::has_points) {
@@ -176,7 +179,7 @@ fn contenders(
     Ok(contenders)
 }
 
-fn spend(work: &mut usize, more: usize) -> Result<(), PlanError> {
+fn spend(work: &mut f64, more: f64) -> Result<(), PlanError> {
     *work += more;
     if *work <= WORK { Ok(()) } else { Err(PlanError::FigureTooLarge) }
 }

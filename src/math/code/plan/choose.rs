@@ -13,6 +13,8 @@ use crate::math::{
 
 /// Primes to try beyond those needed, since a trial can fail for one prime by chance.
 const SPARE_PRIMES: usize = 16;
+/// About the most nanoseconds of proofs, to learn whether a small native prime suits a code.
+const NATIVE_WORK: f64 = 8e8;
 
 pub(super) struct Choice {
     pub design: Arc<Design>,
@@ -24,6 +26,7 @@ pub(super) struct Choice {
 
 /// The code with the fewest workers, unless another is faster for running on the native prime.
 pub(super) fn code(request: &Request, partition: Partition) -> Result<Choice, PlanError> {
+    check_room(request, partition)?;
     let offers: Vec<_> = request.requirement(partition).offers(request.scheme, Depth::Everything).collect();
     let mut designs: Vec<_> = offers.iter().filter_map(|offer| offer.design.clone().ok()).collect();
     designs.retain(|design| design.draft.workers <= request.room());
@@ -33,16 +36,31 @@ pub(super) fn code(request: &Request, partition: Partition) -> Result<Choice, Pl
     if let Some(p) = request.demand().native.and_then(prime) {
         let seconds = |design: &Design| request.seconds(partition, design.draft.workers);
         let lifting = request.lifted_passes() * seconds(smallest);
+        let mut allowed = NATIVE_WORK;
         let one_pass = designs
             .iter()
             .filter(|design| Arc::ptr_eq(design, smallest) || seconds(design) < lifting)
-            .find(|design| design.may_suit(p, request.s) && design.code(p).is_some());
+            .filter(|design| design.may_suit(p, request.s))
+            .find(|design| design.surely_suits(p) || design.code_within(p, &mut allowed).is_some());
         if let Some(design) = one_pass {
             return Ok(Choice { design: Arc::clone(design), primes: vec![p], native: true, offers });
         }
     }
     let primes = primes(smallest, request.demand().bits)?;
     Ok(Choice { design: Arc::clone(smallest), primes, native: false, offers })
+}
+
+/// Refuses a pool that is too small before the tables that cannot run are counted, and before any proof but
+/// the short trials that keep `needed` true.
+fn check_room(request: &Request, partition: Partition) -> Result<(), PlanError> {
+    let mut offers = Vec::new();
+    for offer in request.requirement(partition).offers(request.scheme, Depth::Provable) {
+        if offer.workers().is_some_and(|workers| workers <= request.room()) {
+            return Ok(());
+        }
+        offers.push(offer);
+    }
+    if offers.iter().any(|offer| offer.design.is_ok()) { Err(refusal(request, &offers)) } else { Ok(()) }
 }
 
 /// The largest primes that suit the design, until their product passes 2^bits.

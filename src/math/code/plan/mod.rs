@@ -12,15 +12,15 @@ use std::sync::Arc;
 pub(crate) use error::PlanError;
 #[cfg(test)]
 pub(super) use explain::compare;
-pub(super) use offer::{Depth, Offer, Requirement};
+pub(super) use offer::{Depth, Offer, Requirement, work_of};
 
 use super::{Code, Partition, Proof, Scheme, Side, cache::Cache, design::Design, privacy::Privacy};
 use crate::math::field::{Modulus, Shape};
 
 /// Proving a code takes N³ steps, which past this many workers is minutes.
 pub(super) const MOST_WORKERS: usize = 4096;
-/// Far more than the product of two matrices of any supported type needs.
-const MOST_BITS: usize = 4096;
+/// Twice what the product of two matrices of any supported type needs.
+const MOST_BITS: usize = 512;
 
 static PLANS: Cache<Request, Result<Plan, PlanError>> = Cache::new(1024);
 

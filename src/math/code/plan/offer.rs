@@ -10,7 +10,7 @@ use crate::math::{
         design::{Design, Draft},
         family,
         privacy::Privacy,
-        prover::{BUDGET, binomial},
+        prover::{BUDGET, binomial, coalitions},
     },
     field::primes::primes_with_root,
 };
@@ -22,6 +22,8 @@ const TRIAL_SETS: u64 = 1_000_000;
 /// Counting workers is cheap, so a comparison may go well past what could run.
 const COUNTABLE_WORKERS: usize = 10_000;
 const COUNTABLE_T: usize = 256;
+/// A family has up to 8T tables with gaps. Those that cannot be proved are counted up to this KM + ML.
+const COUNTABLE_BLOCKS: usize = 1024;
 
 /// Offers, weighed in exponents.
 static OFFERS: Cache<(Scheme, Requirement, Depth), Offer> = Cache::new(1 << 20);
@@ -48,6 +50,8 @@ pub(in crate::math::code) struct Offer {
     pub design: Result<Arc<Design>, &'static str>,
     /// The workers of a table that needs fewer but cannot be proved, and what stands in the way.
     pub unproved: Option<(usize, &'static str)>,
+    /// About the nanoseconds that it takes to make, which is the same whether or not it was cached.
+    pub work: f64,
 }
 
 impl Requirement {
@@ -71,24 +75,35 @@ impl Requirement {
 
     /// The family's tables, counted but not yet vetted, those with the fewest workers first.
     pub(in crate::math::code) fn drafts(self, family: Scheme, depth: Depth) -> Vec<Draft> {
-        let gaps =
-            depth == Depth::Everything || binomial(self.fewest_workers(), self.privacy.t) <= BUDGET as f64;
+        let Partition { k, m, l } = self.partition;
+        let t = self.privacy.t;
+        let is_countable = depth == Depth::Everything && t <= COUNTABLE_T && (k + l) * m <= COUNTABLE_BLOCKS;
+        let gaps = is_countable || coalitions(self.fewest_workers().max(2 * t), t) <= BUDGET as f64;
         Draft::all(family, self.partition, self.privacy, self.s, gaps)
     }
 
-    /// The most that vetting this draft may take, in units of about a microsecond.
-    pub(in crate::math::code) fn trial_cost(self, draft: &Draft) -> usize {
+    /// About the most nanoseconds that vetting this draft takes.
+    fn vetting_work(self, draft: &Draft) -> f64 {
+        if !draft.has_points() {
+            return 0.0;
+        }
+        let workers = draft.workers as f64;
         let is_tried = draft.table.cycle.is_some() && self.s > 0 && draft.workers <= TRIAL_WORKERS;
-        usize::from(is_tried) * draft.workers.pow(2) / 2
+        let sets = Some(binomial(draft.workers, self.s)).filter(|&sets| sets <= TRIAL_SETS as f64);
+        let trial = sets.filter(|_| is_tried).map_or(0.0, |sets| 500.0 * workers * workers + 20.0 * sets);
+        draft.table.counting_work(4 * draft.workers) + draft.table.checking_work() + trial
     }
 
     fn offer(self, family: Scheme, depth: Depth) -> Offer {
-        let mut offer = Offer { family, design: Err(family::condition(family)), unproved: None };
-        for draft in self.drafts(family, depth) {
+        let drafts = self.drafts(family, depth);
+        let mut offer =
+            Offer { family, design: Err(family::condition(family)), unproved: None, work: work_of(&drafts) };
+        for draft in drafts {
             let workers = draft.workers;
             if offer.unproved.is_some() && Proof::of(&draft.table, workers).is_none() {
                 continue;
             }
+            offer.work += self.vetting_work(&draft);
             match self.vet(draft) {
                 Ok(design) => {
                     offer.unproved = offer.unproved.filter(|&(fewer, _)| fewer < workers);
@@ -129,6 +144,11 @@ impl Requirement {
         }
         Ok(design)
     }
+}
+
+/// About the nanoseconds that it took to make these drafts, however few they are.
+pub(in crate::math::code) fn work_of(drafts: &[Draft]) -> f64 {
+    100.0 + drafts.iter().map(|draft| draft.work as f64).sum::<f64>()
 }
 
 pub(in crate::math::code) enum Refusal {

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Depth, PlanError, Request, Requirement, choose::refusal, time};
+use super::{Depth, PlanError, Request, Requirement, choose::refusal, time, work_of};
 use crate::math::{
     code::{
         Partition, Scheme,
@@ -13,10 +13,12 @@ use crate::math::{
 };
 
 /// Each round looks only for a cost below this part of the least so far. The first rounds come close
-/// to the optimum cheaply, which prunes the last, and stands if the effort runs out.
+/// to the optimum cheaply, which prunes the last, and stands if the work runs out.
 const ROUNDS: [f64; 3] = [0.9, 0.98, 1.0];
-/// The effort for each of the two searches, in units of about the cost of counting one family at a small T.
-const EFFORT: usize = 22_000;
+/// The work for each search, in about nanoseconds. It is counted, so that a plan is the same on every machine.
+const WORK: f64 = 3e8;
+/// To list a partition and bound its cost.
+const LISTING_WORK: f64 = 250.0;
 
 /// The partition with the least estimated time that the pool can serve. Failing that, the one with
 /// the fewest workers, so that the refusal says how many would do.
@@ -60,7 +62,7 @@ struct Search<'a> {
     monotone: bool,
     best: Option<Partition>,
     least: f64,
-    effort: usize,
+    work: f64,
     weighed: HashSet<Partition>,
     too_large: HashSet<Partition>,
 }
@@ -71,9 +73,15 @@ impl<'a> Search<'a> {
         let (mut best, mut least) = (None, f64::INFINITY);
         for monotone in [true, false] {
             let (weighed, too_large) = (HashSet::new(), HashSet::new());
-            let mut search = Self { request, goal, monotone, best, least, effort: 0, weighed, too_large };
+            let mut search = Self { request, goal, monotone, best, least, work: 0.0, weighed, too_large };
             if search.families().next().is_some() {
-                ROUNDS.into_iter().for_each(|part| search.round(part));
+                for part in ROUNDS {
+                    search.round(part);
+                    // With nothing to beat, the round was not pruned, and the next would repeat it.
+                    if search.best.is_none() {
+                        break;
+                    }
+                }
                 (best, least) = (search.best, search.least);
             }
         }
@@ -98,7 +106,8 @@ impl<'a> Search<'a> {
             for (bound, partition @ Partition { k, m, l }) in partitions {
                 let coarser =
                     [(k - 1, m, l), (k, m - 1, l), (k, m, l - 1)].map(|(k, m, l)| Partition { k, m, l });
-                if self.effort >= EFFORT {
+                self.work += LISTING_WORK;
+                if self.work >= WORK {
                     return;
                 } else if coarser.iter().any(|cut| self.too_large.contains(cut)) {
                     self.too_large.insert(partition);
@@ -115,8 +124,7 @@ impl<'a> Search<'a> {
         let mut drafts = Vec::new();
         for family in self.families() {
             let all = requirement.drafts(family, Depth::Provable);
-            self.effort += usize::from(!all.is_empty()) * (1 + requirement.privacy.t / 32)
-                + family::tries(family, requirement.privacy.t) / 2;
+            self.work += work_of(&all);
             drafts.extend(all.into_iter().find(Draft::has_points));
         }
         drafts.sort_by_key(|draft| draft.workers);
@@ -124,17 +132,18 @@ impl<'a> Search<'a> {
             self.too_large.insert(partition);
             self.too_large.extend(self.request.public.is_none().then(|| partition.transposed()));
         }
-        for draft @ Draft { family, workers, .. } in drafts {
+        for Draft { family, workers, .. } in drafts {
             if workers > goal.room || (goal.cost)(partition, workers) >= self.least {
                 return;
             }
-            self.effort += requirement.trial_cost(&draft) / 8;
             self.consider(requirement, family);
         }
     }
 
     fn consider(&mut self, requirement: Requirement, family: Scheme) {
-        for design in requirement.offers(family, Depth::Provable).filter_map(|offer| offer.design.ok()) {
+        for offer in requirement.offers(family, Depth::Provable) {
+            self.work += offer.work;
+            let Ok(design) = offer.design else { continue };
             let cost =
                 (self.goal.cost)(requirement.partition, design.draft.workers) * (self.goal.factor)(&design);
             if design.draft.workers <= self.goal.room && cost < self.least {

@@ -170,6 +170,45 @@ fn a_native_prime_runs_alone_where_it_suits() {
     }
 }
 
+/// Proving any of these codes takes from seconds to minutes.
+#[test]
+fn a_large_code_is_planned_refused_and_described_without_its_proof() {
+    let modulo = |p, pool| {
+        let demand = Some(Demand { bits: 70, native: Some(p) });
+        plan(&Request { demand, pool, max_workers: 4096, ..request(Scheme::Ggasp, cut(1, 2000, 1), 8, 2) })
+    };
+    assert_eq!(modulo(998_244_353, Some(3)), Err(PlanError::PoolTooSmall { needed: 4017, have: 3 }));
+    let sure = modulo(998_244_353, None).unwrap();
+    assert!(sure.native);
+    // Only a proof could tell whether a small prime suits, so it is lifted.
+    assert!(!modulo(65537, None).unwrap().native);
+    assert!(sure.design.code_within(sure.primes[0], &mut 1e9).is_none());
+    assert_eq!(sure.survival(Some(0.0)).per_worker.map(|chance| chance.value), Some(1.0));
+}
+
+#[test]
+fn the_search_ends_on_any_pool_and_counts_no_more_than_it_must() {
+    let open = Request {
+        t: 242,
+        s: 1,
+        scheme: Scheme::Dog,
+        max_workers: 4096,
+        shape: square(1 << 28),
+        ..Request::default()
+    };
+    assert!(plan(&Request { pool: Some(usize::MAX), ..open }).unwrap().workers > 1000);
+    let gapped = |partition, t| {
+        let requirement =
+            plan::Requirement { partition, privacy: Privacy { t, public: Some(Side::Left) }, s: 0 };
+        let drafts = requirement.drafts(Scheme::Dog, plan::Depth::Everything);
+        drafts.iter().any(|draft| draft.table.mask_steps().contains(&None) && draft.parameters[1].1 == 2)
+    };
+    assert_eq!(
+        [gapped(cut(9, 1, 1), 256), gapped(cut(2000, 1, 1), 256), gapped(cut(9, 1, 1), 4000)],
+        [true, false, false]
+    );
+}
+
 #[test]
 fn the_threshold_claims_only_what_is_proved() {
     let plan = planned(Scheme::Ggasp, cut(4, 1, 4), 1, 20);
