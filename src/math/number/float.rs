@@ -9,6 +9,9 @@ use crate::math::{
     matrix::Dtype,
 };
 
+/// Adding this rounds to an integer, and leaves that integer in the low bits of the sum.
+const ROUND: f64 = 1.5 * power_of_two(52);
+
 /// 2^exponent for an exponent up to 1023, and zero below the normal range.
 #[inline]
 pub(super) const fn power_of_two(exponent: i32) -> f64 {
@@ -43,8 +46,8 @@ pub(super) fn scaled_magnitude(x: Parts, shift: i32) -> u128 {
     }
 }
 
-/// Rounds scaled entries to integers, and reduces those modulo p. Its two methods agree exactly, as they
-/// must: one job may use both, for different primes.
+/// Rounds scaled entries to integers, and reduces those modulo p. Its methods agree exactly, as they
+/// must: one job may use several, for different primes.
 #[derive(Clone, Copy)]
 pub(super) struct Quantiser {
     p: Modulus,
@@ -76,14 +79,23 @@ impl Quantiser {
     /// The quotient is within 5/8 of y / p, so the remainder lies in −p..p and its low 32 bits settle it.
     #[inline]
     pub(super) fn fast(self, y: f64) -> u32 {
-        // Adding this rounds to an integer, and leaves that integer in the low bits of the sum.
-        const ROUND: f64 = 1.5 * power_of_two(52);
         const ROUND_TO_WORDS: f64 = ROUND * power_of_two(32);
-        let low_word = |x: f64| (x + ROUND).to_bits() as u32;
         let integer = low_word(y - ((y + ROUND_TO_WORDS) - ROUND_TO_WORDS));
         let quotient = low_word(y * self.reciprocal);
         from_signed(integer.wrapping_sub(quotient.wrapping_mul(self.p.get())) as i32, self.p)
     }
+
+    /// The residue of y, if it rounds to less than p in magnitude.
+    #[inline]
+    pub(super) fn small(self, y: f64) -> u32 {
+        from_signed(low_word(y) as i32, self.p)
+    }
+}
+
+/// The low 32 bits of the integer nearest x, for |x| ≤ 2^51.
+#[inline]
+fn low_word(x: f64) -> u32 {
+    (x + ROUND).to_bits() as u32
 }
 
 /// The bits of the float32 or float64 nearest x · 2^exponent, or `None` if that overflows.

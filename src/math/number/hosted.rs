@@ -23,8 +23,8 @@ use crate::math::{
 
 /// Rows are encoded in blocks of about this many entries, which stay in cache from one pass to the next.
 const BLOCK_ENTRIES: usize = 1 << 15;
-/// The fewest columns of a transposed matrix in a block, so that each cache line is read about once.
-const TRANSPOSED_BLOCK_ROWS: usize = 64;
+/// The fewest columns of a transposed matrix in a block, so that memory is read in long runs.
+const TRANSPOSED_BLOCK_ROWS: usize = 512;
 
 /// The public facts of a hosted matrix. They follow from what the user asked, and from A's type and width.
 #[derive(Clone, Debug)]

@@ -2,7 +2,7 @@
 //!
 //! Only [`Lines::widen`] knows the type of the entries, so each loop over floats is compiled once.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
 use super::{
     entry::{Entry, Parts, with_entries},
@@ -12,11 +12,13 @@ use super::{
 };
 use crate::math::{
     field::vectorise,
-    matrix::{Dtype, Matrix},
+    matrix::{Dtype, Entries, Matrix},
 };
 
 /// Entries that are read at a time: 8 KiB stay in the first-level cache.
 pub(super) const STRIP: usize = 1024;
+/// Rows up to this long are widened many at a time, since each call costs as much as they do.
+const SHORT_ROW: usize = 64;
 
 /// The rows, or the columns, of a matrix as it was given.
 #[derive(Clone, Copy)]
@@ -46,7 +48,7 @@ impl<'a> Lines<'a> {
     }
 
     /// Fills `out` with the nearest `f64`s to the entries from this index on.
-    pub(super) fn widen(self, start: usize, out: &mut [f64]) {
+    fn widen(self, start: usize, out: &mut [f64]) {
         vectorise(
             #[inline(always)]
             || {
@@ -164,19 +166,54 @@ impl<'a> Lines<'a> {
     /// Hands `take` each strip of these lines, in the order of memory, with the row and column it starts at.
     fn strips(self, lines: Range<usize>, mut take: impl FnMut(usize, usize, &[f64])) {
         let Window { rows, cols } = self.window(lines);
-        let mut buffer = vec![0.0; cols.len().min(STRIP)];
+        let mut reader = Reader::new(self);
         vectorise(
             #[inline(always)]
             || {
                 for row in rows {
                     for col in cols.clone().step_by(STRIP) {
-                        let strip = &mut buffer[..STRIP.min(cols.end - col)];
-                        self.widen(row * self.matrix.cols() + col, strip);
-                        take(row, col, strip);
+                        take(row, col, reader.strip(row, col, STRIP.min(cols.end - col)));
                     }
                 }
             },
         );
+    }
+}
+
+/// Gives parts of rows as `f64`.
+pub(super) struct Reader<'a> {
+    lines: Lines<'a>,
+    /// The entries of the matrix that `widened` has.
+    held: Range<usize>,
+    widened: Cow<'a, [f64]>,
+}
+
+impl<'a> Reader<'a> {
+    pub(super) fn new(lines: Lines<'a>) -> Self {
+        match (lines.matrix.entries(), lines.rounded) {
+            (Entries::F64(entries), None) => {
+                Self { lines, held: 0..entries.len(), widened: Cow::Borrowed(entries) }
+            }
+            _ => Self { lines, held: 0..0, widened: Cow::Owned(vec![0.0; STRIP]) },
+        }
+    }
+
+    /// `len` entries of a row, up to [`STRIP`].
+    #[inline(always)]
+    pub(super) fn strip(&mut self, row: usize, col: usize, len: usize) -> &[f64] {
+        let start = row * self.lines.matrix.cols() + col;
+        if start < self.held.start || start + len > self.held.end {
+            self.read(start, len);
+        }
+        &self.widened[start - self.held.start..][..len]
+    }
+
+    fn read(&mut self, start: usize, len: usize) {
+        let matrix = self.lines.matrix;
+        let len =
+            if matrix.cols() <= SHORT_ROW { STRIP.min(matrix.rows() * matrix.cols() - start) } else { len };
+        self.lines.widen(start, &mut self.widened.to_mut()[..len]);
+        self.held = start..start + len;
     }
 }
 

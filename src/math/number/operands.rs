@@ -123,8 +123,10 @@ impl Operands {
                 let view = mat.view();
                 let window = Window { rows, cols }.transposed_if(true);
                 let mut residues = vec![0; window.len()];
-                window.fill(true, &mut residues, &mut |row, cols, out| {
-                    out.copy_from_slice(&view.row(row)[cols])
+                window.fill(true, &mut residues, &mut |part, out| {
+                    for (row, out) in part.rows.clone().zip(out.chunks_exact_mut(part.cols.len())) {
+                        out.copy_from_slice(&view.row(row)[part.cols.clone()]);
+                    }
                 });
                 residues
             }

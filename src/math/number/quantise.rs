@@ -7,7 +7,7 @@ use super::{
     entry::precision,
     extent::DROPPED,
     float::{Quantiser, power_of_two},
-    lines::{Lines, STRIP},
+    lines::{Lines, Reader, STRIP},
     scale::{Keeps, Rule},
     window::Window,
 };
@@ -62,12 +62,14 @@ impl Scales {
     ) {
         let quantiser = Quantiser::new(p);
         // A factor that is no power of two rounds in any case, and its rule leaves room for that.
-        if self.rule.exact_length().is_some() || self.exact_in_f64 && quantiser.is_fast_for(self.rule.bits())
-        {
-            self.write_by_floats(lines, window, transpose, quantiser, out);
+        let by_floats = self.exact_in_f64 || self.rule.exact_length().is_some();
+        if by_floats && self.rule.stays_below(p.get()) {
+            self.write_by_floats(lines, window, transpose, move |y| quantiser.small(y), out);
+        } else if by_floats && quantiser.is_fast_for(self.rule.bits()) {
+            self.write_by_floats(lines, window, transpose, move |y| quantiser.fast(y), out);
         } else {
-            window.fill(transpose, out, &mut |row, cols, out| {
-                for (col, residue) in cols.zip(out) {
+            window.fill(transpose, out, &mut |part, out| {
+                for ((row, col), residue) in part.places().zip(out) {
                     let (outer, inner) = if lines.are_rows { (row, col) } else { (col, row) };
                     let shift = self.rule.shift(self.outer[outer - self.first]) + self.inner_shift(inner);
                     *residue = quantiser.general(lines.parts(row * lines.matrix.cols() + col), shift);
@@ -81,79 +83,81 @@ impl Scales {
         lines: Lines<'_>,
         window: &Window,
         transpose: bool,
-        quantiser: Quantiser,
+        quantise: impl Fn(f64) -> u32 + Copy,
         out: &mut [u32],
     ) {
         let outer_factors = |line: usize| self.rule.factors(self.outer[line - self.first]);
         let inner_factor = |line: usize| power_of_two(self.inner_shift(line));
-        let (mut inner, mut first, mut second) = (Vec::new(), Vec::new(), Vec::new());
-        if !lines.are_rows {
-            (first, second) = window.cols.clone().map(|col| outer_factors(col).into()).unzip();
-        } else if !self.inner.is_empty() {
-            inner = window.cols.clone().map(inner_factor).collect();
+        let mut reader = Reader::new(lines);
+        // The inner factor comes first: it is zero for a dropped entry, which the others could overflow.
+        let scaled =
+            move |x: f64, inner: f64, [first, second]: [f64; 2]| quantise(x * inner * first * second);
+        if lines.are_rows {
+            // Where all the inner factors are 1, one strip of them serves the whole row.
+            let is_balanced = !self.inner.is_empty();
+            let count = if is_balanced { usize::MAX } else { STRIP };
+            let inner: Vec<_> = window.cols.clone().take(count).map(inner_factor).collect();
+            fill_by_strips(
+                window,
+                transpose,
+                &mut reader,
+                out,
+                #[inline(always)]
+                |row, at, strip, out| {
+                    let outer = outer_factors(row);
+                    let inner = &inner[if is_balanced { at } else { 0 }..];
+                    for ((residue, &x), &inner) in out.iter_mut().zip(strip).zip(inner) {
+                        *residue = scaled(x, inner, outer);
+                    }
+                },
+            );
+        } else {
+            let (first, second): (Vec<f64>, Vec<f64>) =
+                window.cols.clone().map(|col| <(f64, f64)>::from(outer_factors(col))).unzip();
+            fill_by_strips(
+                window,
+                transpose,
+                &mut reader,
+                out,
+                #[inline(always)]
+                |row, at, strip, out| {
+                    let inner = inner_factor(row);
+                    let outer = first[at..].iter().zip(&second[at..]);
+                    for ((residue, &x), (&first, &second)) in out.iter_mut().zip(strip).zip(outer) {
+                        *residue = scaled(x, inner, [first, second]);
+                    }
+                },
+            );
         }
-        let mut buffer = vec![0.0; window.cols.len().min(STRIP)];
-        window.fill(transpose, out, &mut |row, cols, out| {
-            for (col, out) in cols.step_by(STRIP).zip(out.chunks_mut(STRIP)) {
-                let strip = &mut buffer[..out.len()];
-                lines.widen(row * lines.matrix.cols() + col, strip);
-                let at = col - window.cols.start;
-                // The inner factor comes first: it is zero for a dropped entry, which the others could overflow.
-                if lines.are_rows {
-                    quantise_along(
-                        quantiser,
-                        strip,
-                        inner.get(at..).unwrap_or_default(),
-                        outer_factors(row),
-                        out,
-                    );
-                } else {
-                    quantise_across(quantiser, strip, inner_factor(row), [&first[at..], &second[at..]], out);
-                }
-            }
-        });
     }
 
+    #[inline]
     fn inner_shift(&self, line: usize) -> i32 {
         self.inner.get(line).map_or(0, |&shift| shift.into())
     }
 }
 
-/// For a strip of one outer line. `inner` may be empty.
-fn quantise_along(
-    quantiser: Quantiser,
-    strip: &mut [f64],
-    inner: &[f64],
-    [first, second]: [f64; 2],
+/// [`Window::fill`], where `convert(row, at, strip, out)` gives the residues of a strip that starts `at`
+/// columns into the window. It must be inlined to be vectorised.
+fn fill_by_strips(
+    window: &Window,
+    transpose: bool,
+    reader: &mut Reader<'_>,
     out: &mut [u32],
+    convert: impl Fn(usize, usize, &[f64], &mut [u32]),
 ) {
-    vectorise(
-        #[inline(always)]
-        move || {
-            for (x, factor) in strip.iter_mut().zip(inner) {
-                *x *= factor;
-            }
-            for (residue, x) in out.iter_mut().zip(&*strip) {
-                *residue = quantiser.fast(x * first * second);
-            }
-        },
-    );
-}
-
-/// For a strip of one inner line.
-fn quantise_across(
-    quantiser: Quantiser,
-    strip: &[f64],
-    inner: f64,
-    [first, second]: [&[f64]; 2],
-    out: &mut [u32],
-) {
-    vectorise(
-        #[inline(always)]
-        move || {
-            for ((residue, x), (first, second)) in out.iter_mut().zip(strip).zip(first.iter().zip(second)) {
-                *residue = quantiser.fast(x * inner * first * second);
-            }
-        },
-    );
+    window.fill(transpose, out, &mut |part, out| {
+        vectorise(
+            #[inline(always)]
+            || {
+                for (row, out) in part.rows.clone().zip(out.chunks_exact_mut(part.cols.len())) {
+                    let mut col = part.cols.start;
+                    for out in out.chunks_mut(STRIP) {
+                        convert(row, col - window.cols.start, reader.strip(row, col, out.len()), out);
+                        col += STRIP;
+                    }
+                }
+            },
+        );
+    });
 }

@@ -71,19 +71,16 @@ impl<'a> Restorer<'a> {
     /// For a rule of powers of two. Each integer is rounded once.
     pub(super) fn shift<W: Word>(&mut self, offset: usize, values: &[W]) -> Result<&[u8], usize> {
         let rule = self.rule;
-        let nearest = |x: W, row, col, dtype| {
-            let (mantissa, exponent) = x.condense();
-            nearest_float(mantissa, exponent - rule.shift(row) - rule.shift(col), dtype)
-        };
         self.restore(
             offset,
             values,
             #[inline(always)]
             |x, row, col| {
-                nearest(x, row, col, Dtype::F32).map_or(f32::INFINITY, |bits| f32::from_bits(bits as u32))
+                shifted(x, rule, [row, col], Dtype::F32)
+                    .map_or(f32::INFINITY, |bits| f32::from_bits(bits as u32))
             },
             #[inline(always)]
-            |x, row, col| nearest(x, row, col, Dtype::F64).map_or(f64::INFINITY, f64::from_bits),
+            |x, row, col| shifted(x, rule, [row, col], Dtype::F64).map_or(f64::INFINITY, f64::from_bits),
         )
     }
 
@@ -114,11 +111,13 @@ impl<'a> Restorer<'a> {
         integer: impl Fn(T) -> f64 + Copy,
     ) -> Result<&[u8], usize> {
         let unit = 1.0 / (length * length);
+        // The rows behind a float32 result are within its range, so a column beyond the moderate ones
+        // overflows or vanishes with any of them, as the nearest moderate one does.
         self.restore(
             offset,
             values,
             #[inline(always)]
-            move |x, row, col| unscaled(integer(x) * unit, row, col) as f32,
+            move |x, row, col| (integer(x) * unit * row.moderate_size() * col.moderate_size()) as f32,
             #[inline(always)]
             move |x, row, col| unscaled(integer(x) * unit, row, col),
         )
@@ -182,6 +181,13 @@ fn convert<T: Copy, F: Copy>(
             if overflows { out.iter().position(|&x| is_infinite(x)) } else { None }
         },
     )
+}
+
+/// The bits of the float nearest x, with both lines' shifts undone, or `None` if it overflows.
+#[inline(always)]
+fn shifted(x: impl Word, rule: Rule, [row, col]: [Scale; 2], dtype: Dtype) -> Option<u64> {
+    let (mantissa, exponent) = x.condense();
+    nearest_float(mantissa, exponent - rule.shift(row) - rule.shift(col), dtype)
 }
 
 /// x times the sizes of two lines. Past the clamp, any x from an integer overflows or vanishes anyway.

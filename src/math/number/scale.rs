@@ -49,6 +49,15 @@ impl Scale {
         f64::from((self.0 as i32 & (Self::ONE - 1)) + Self::ONE + 1) / f64::from(Self::ONE)
     }
 
+    /// [`Self::mantissa`] times 2 to [`Self::exponent`], kept within 2^±400, in a few vector operations.
+    #[inline]
+    pub(super) fn moderate_size(self) -> f64 {
+        let limit = |exponent: i32| ((Self::BIAS + exponent) as u32) << Self::FRACTION_BITS;
+        // Rounding the fraction up carries into the exponent, as it should.
+        let fields = self.0.max(limit(-400)).min(limit(400)).wrapping_sub(limit(-1023) - 1);
+        f64::from_bits(u64::from(fields) << (52 - Self::FRACTION_BITS))
+    }
+
     /// Just above the line's size.
     pub(super) fn size(self) -> Size {
         if self == Self::ZERO {
@@ -98,6 +107,11 @@ impl Rule {
     /// The length, if lines are scaled to it by any factor. Otherwise the factor is 2 to [`Self::shift`].
     pub(super) fn exact_length(self) -> Option<f64> {
         matches!(self.keeps, Keeps::Length(Precision::Half | Precision::Single)).then_some(self.target)
+    }
+
+    /// Whether every scaled entry, once rounded, is less than this in magnitude.
+    pub(super) fn stays_below(self, limit: u32) -> bool {
+        2.0 + self.target * (1.0 + power_of_two(-16)) < f64::from(limit)
     }
 
     /// No scaled entry is above 2 to this power.

@@ -5,9 +5,6 @@ use std::ops::Range;
 /// The side of the blocks that are transposed at a time: 16 KiB of residues stay in the first-level cache.
 const BLOCK: usize = 64;
 
-/// `convert(row, cols, out)` gives the residues of part of a row.
-type Convert<'a> = dyn FnMut(usize, Range<usize>, &mut [u32]) + 'a;
-
 /// A rectangle of a matrix.
 #[derive(Clone)]
 pub(super) struct Window {
@@ -24,24 +21,31 @@ impl Window {
         if transposed { Self { rows: self.cols, cols: self.rows } } else { self }
     }
 
-    /// Fills `out` with the residues of this window, or of its transpose, row-major.
-    pub(super) fn fill(&self, transpose: bool, out: &mut [u32], convert: &mut Convert<'_>) {
-        // A single row or column is laid out as its transpose is.
-        if !transpose || self.rows.len() == 1 || self.cols.len() == 1 {
-            for (row, out) in self.rows.clone().zip(out.chunks_exact_mut(self.cols.len().max(1))) {
-                convert(row, self.cols.clone(), out);
-            }
+    /// The row and column of each entry, row-major.
+    pub(super) fn places(&self) -> impl Iterator<Item = (usize, usize)> {
+        self.rows.clone().flat_map(|row| self.cols.clone().map(move |col| (row, col)))
+    }
+
+    /// Fills `out` with the residues of this window, or of its transpose, row-major. `convert(part, out)` gives
+    /// those of a part that is not empty, row-major.
+    pub(super) fn fill(&self, transpose: bool, out: &mut [u32], convert: &mut dyn FnMut(&Self, &mut [u32])) {
+        if out.is_empty() {
             return;
         }
-        let mut block = [[0; BLOCK]; BLOCK];
+        // A single row or column is laid out as its transpose is.
+        if !transpose || self.rows.len() == 1 || self.cols.len() == 1 {
+            return convert(self, out);
+        }
+        let mut block = [0; BLOCK * BLOCK];
         for rows in blocks(&self.rows) {
             for cols in blocks(&self.cols) {
-                for (row, line) in rows.clone().zip(&mut block) {
-                    convert(row, cols.clone(), &mut line[..cols.len()]);
-                }
-                for (j, col) in (0..BLOCK).zip(cols) {
+                let part = Self { rows: rows.clone(), cols };
+                let block = &mut block[..part.len()];
+                convert(&part, block);
+                for (j, col) in part.cols.clone().enumerate() {
                     let start = (col - self.cols.start) * self.rows.len() + rows.start - self.rows.start;
-                    out[start..][..rows.len()].iter_mut().zip(&block).for_each(|(x, line)| *x = line[j]);
+                    let lines = block.chunks_exact(part.cols.len());
+                    out[start..][..rows.len()].iter_mut().zip(lines).for_each(|(x, line)| *x = line[j]);
                 }
             }
         }
@@ -56,11 +60,12 @@ impl Window {
         out: &mut [u32],
         convert: &dyn Fn(usize, &mut [u32]),
     ) {
-        if !transpose && self.cols.len() == stride {
-            convert(self.rows.start * stride, out);
-        } else {
-            self.fill(transpose, out, &mut |row, cols, out| convert(row * stride + cols.start, out));
-        }
+        self.fill(transpose, out, &mut |part, out| {
+            let run = if part.cols.len() == stride { out.len() } else { part.cols.len() };
+            for (row, out) in part.rows.clone().zip(out.chunks_exact_mut(run)) {
+                convert(row * stride + part.cols.start, out);
+            }
+        });
     }
 }
 

@@ -167,7 +167,7 @@ fn rows_of_any_type_are_encoded_as_their_rounding_to_the_hosted_type_would_be() 
 #[test]
 fn long_lines_and_tall_products_cross_every_block() {
     let rng = &mut StdRng::seed_from_u64(1);
-    for (rows, inner, cols) in [(70, 1100, 1), (2500, 14, 1), (900, 2, 3), (2, 3, 1100)] {
+    for (rows, inner, cols) in [(35, 1100, 1), (2500, 14, 1), (900, 2, 3), (2, 3, 1100)] {
         for (transposed, spec) in [(false, at(Precision::Half)), (true, Spec::default()), (true, keeping(24))]
         {
             let mut small = |len| Vec::from_iter((0..len).map(|_| f64::from(rng.random_range(-9..=9))));

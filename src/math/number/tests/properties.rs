@@ -161,7 +161,7 @@ fn ties_round_to_even_unless_a_far_bit_breaks_them() {
 }
 
 #[test]
-fn both_ways_of_quantising_give_the_same_residue() {
+fn all_ways_of_quantising_give_the_same_residue() {
     for_each_seed(CASES, |rng, seed| {
         let p = (rng.random_range(0..Modulus::LIMIT) >> rng.random_range(0..30)).max(2);
         let quantiser = Quantiser::new(Modulus::new(p).unwrap());
@@ -171,6 +171,7 @@ fn both_ways_of_quantising_give_the_same_residue() {
             for y in [top, -top, any, any.floor() + 0.5] {
                 let want = (y.round_ties_even() as i128).rem_euclid(p.into()) as u32;
                 assert_eq!([quantiser.fast(y), quantiser.general(y.parts(), 0)], [want; 2], "seed {seed}");
+                assert!(y.abs() + 1.0 >= f64::from(p) || quantiser.small(y) == want, "seed {seed}");
             }
         }
     });
