@@ -34,6 +34,7 @@ fn cutting_only_the_hidden_operand_costs_one_worker_a_block() {
     };
     assert_eq!(workers(Scheme::Auto, Side::Right, cut(5, 1, 1)), 7);
     assert_eq!(workers(Scheme::Auto, Side::Left, cut(1, 1, 5)), 7);
+    assert_eq!(workers(Scheme::Auto, Side::Left, cut(5, 1, 1)), 11);
     for (public, _) in SIDES {
         assert_eq!(workers(Scheme::Dft, public, cut(1, 5, 1)), 7);
     }
