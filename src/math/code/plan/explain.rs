@@ -6,14 +6,13 @@ use super::{Candidate, Depth, Offer, Plan, Request, Requirement, choose::Choice}
 use crate::math::code::{
     Partition, Scheme, Side,
     design::{Design, Draft},
-    privacy::Privacy,
 };
 
 /// Every family's code for this partition, those with the fewest workers first. Sizes too large to
 /// count give each family a row that says so.
 #[cfg(test)]
 pub(in crate::math::code) fn compare(t: usize, s: usize, partition: Partition) -> Vec<Candidate> {
-    families(Requirement { partition, privacy: Privacy::full(t), s })
+    families(Requirement { partition, privacy: super::Privacy::full(t), s })
 }
 
 impl Plan {
