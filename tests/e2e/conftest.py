@@ -29,7 +29,7 @@ class Bucket:
     """A bucket on a server of its own. Every client gets keys, or it would ask a metadata service."""
 
     def __init__(self):
-        self.port, self.name = unused_port(), f"test-{secrets.token_hex(8)}"
+        self.port, self.name = unused_port(), f"test{secrets.token_hex(8)}"
         self.endpoint = f"http://127.0.0.1:{self.port}"
         self.client = boto3.client(
             "s3", "us-east-1", endpoint_url=self.endpoint, aws_access_key_id="id", aws_secret_access_key="key"

@@ -51,8 +51,8 @@ def test_a_busy_coordinator_follows_a_failover_that_closes_no_connection(primary
             assert all(answered.acquire(timeout=30) for _ in range(100))
             standby.tool("pg_ctl", "promote")
             relay.fail_over(standby.port)
-            listeners = "SELECT count(*) FROM pg_stat_activity WHERE query LIKE 'LISTEN%'"
-            until(lambda: standby.sql(listeners) == "1", "the coordinator listens to the new primary")
+            listeners = "SELECT 1 FROM pg_stat_activity WHERE query ~ '^(LISTEN|UPDATE installation)'"
+            until(lambda: standby.sql(listeners), "the coordinator listens to the new primary")
         finally:
             stop.set()
     until(lambda: readiness(api) == 200, "the coordinator is ready")

@@ -55,8 +55,10 @@ def test_every_setting_exists(kinds):
     assert ours and ours <= set(re.findall(r"SDMM_\w+", output(BINARY, *container["args"], "--help")))
 
 
-def test_egress_reaches_pods_and_both_families_but_no_metadata_service(kinds):
-    peers = kinds["NetworkPolicy"]["spec"]["egress"][-1]["to"]
+@pytest.mark.parametrize("base", ["coordinator", "worker"])
+def test_egress_reaches_pods_and_both_families_but_no_metadata_service(base):
+    path = ROOT / "docker/kubernetes" / base / "network-policy.yaml"
+    peers = yaml.safe_load(path.read_text())["spec"]["egress"][-1]["to"]
     blocks = [peer["ipBlock"] for peer in peers if "ipBlock" in peer]
 
     def allows(text):

@@ -1,6 +1,7 @@
 """The schema's bounds, and each key's quota and rate."""
 
 import json
+import re
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,18 +11,18 @@ from outside import command, npy
 from pools import coordinator_on
 
 DOCUMENT = json.loads((ROOT / "openapi/openapi.json").read_text())
-# A value that is just out of bounds, for each keyword that sets one.
-BREAKS = {
-    "minimum": lambda bound: bound - 1,
-    "maximum": lambda bound: bound + 1,
-    "exclusiveMinimum": lambda bound: bound,
-    "exclusiveMaximum": lambda bound: bound,
-    "minLength": lambda bound: "a" * (bound - 1),
-    "maxLength": lambda bound: "a" * (bound + 1),
-    "minItems": lambda bound: [1] * (bound - 1),
-    "maxItems": lambda bound: [1, 1, 1] + [0] * (bound - 2),
-    "pattern": lambda _: "?",
-    "enum": lambda _: "none-of-them",
+# For each keyword that sets a bound: a value that is `by` past it, or on it.
+PAST = {
+    "minimum": lambda bound, by: bound - by,
+    "maximum": lambda bound, by: bound + by,
+    "exclusiveMinimum": lambda bound, by: bound + 1 - by,
+    "exclusiveMaximum": lambda bound, by: bound - 1 + by,
+    "minLength": lambda bound, by: "a" * (bound - by),
+    "maxLength": lambda bound, by: "a" * (bound + by),
+    "minItems": lambda bound, by: [1] * (bound - by),
+    "maxItems": lambda bound, by: [1] * (bound + by),
+    "pattern": lambda _, by: "?" if by else "point",
+    "enum": lambda values, by: "none-of-them" if by else values[0],
 }
 
 
@@ -29,37 +30,39 @@ def resolve(schema):
     return DOCUMENT["components"]["schemas"][schema["$ref"].split("/")[-1]] if "$ref" in schema else schema
 
 
-def violations(schema):
-    """Each way to break a bound of the schema or of anything in it, as a label and a value."""
+def values(schema, by):
+    """A label and a value for each bound of the schema, or of anything in it."""
     schema = resolve(schema)
-    for keyword in sorted(BREAKS.keys() & schema.keys()):
-        yield keyword, BREAKS[keyword](schema[keyword])
-    for label, item in violations(schema["items"]) if "items" in schema else ():
+    for keyword in sorted(PAST.keys() & schema.keys()):
+        yield keyword, PAST[keyword](schema[keyword], by)
+    for label, item in values(schema["items"], by) if "items" in schema else ():
         yield f"items.{label}", [item] * schema.get("minItems", 1)
     for name, field in schema.get("properties", {}).items():
         example = schema.get("example") or {n: f.get("example") for n, f in schema["properties"].items()}
         # An operand comes inline or by its id.
         rest = {other: value for other, value in example.items() if f"{other}_id" != name}
-        for label, value in violations(field):
+        for label, value in values(field, by):
             yield f"{name}.{label}", rest | {name: value}
 
 
-def bad_requests():
+def requests_past_bounds(by):
     for path, item in DOCUMENT["paths"].items():
         for method, operation in item.items():
             content = operation.get("requestBody", {}).get("content", {})
             body = content.get("application/json", {}).get("schema")
             plain = {"json": resolve(body).get("example")} if body else {"data": "1\n" if content else None}
-            cases = [(label, {"json": value}) for label, value in violations(body or {})]
+            cases = [(label, {"json": value}) for label, value in values(body or {}, by)]
             for parameter in operation.get("parameters", []):
                 name, place = parameter["name"], {"query": "params", "header": "headers"}.get(parameter["in"])
-                for label, value in violations(parameter["schema"]) if place else ():
+                for label, value in values(parameter["schema"], by) if place else ():
                     cases.append((f"{name}.{label}", plain | {place: {name: str(value)}}))
             for label, options in cases:
-                name = f"{operation['operationId']}.{label}"
-                yield pytest.param(
-                    method, path.replace("{id}", "none"), label.split(".")[0], options, id=name
-                )
+                target = {"method": method, "url": path.replace("{id}", "none")}
+                yield f"{operation['operationId']}.{label}", target | options
+
+
+BAD = dict(requests_past_bounds(1))
+ON_THE_BOUND = dict(requests_past_bounds(0))
 
 
 @pytest.fixture(scope="module")
@@ -69,12 +72,25 @@ def roomy():
         yield server.api
 
 
-@pytest.mark.parametrize(("method", "path", "field", "options"), list(bad_requests()))
-def test_every_bound_in_the_schema_is_enforced(roomy, method, path, field, options):
-    reply = roomy.session.request(method, roomy.url + path, **options)
-    assert reply.status_code == 422, reply.text
-    detail = reply.json()["detail"]
-    assert any(form in detail for form in (f"`{field}`", f"{field}:", f"{field}.", f"{field}[", f"{field} "))
+@pytest.fixture(scope="module")
+def worker():
+    with Sdmm("worker") as worker:
+        yield worker
+
+
+@pytest.mark.parametrize("label", BAD)
+def test_every_bound_in_the_schema_is_enforced(roomy, worker, label):
+    def send(request):
+        # A registered URL is called, so an example's gives way to a worker of ours.
+        if "://" in (request.get("json") or {}).get("url", ""):
+            request = request | {"json": request["json"] | {"url": worker.url}}
+        return roomy.session.request(**request | {"url": roomy.url + request["url"]})
+
+    refusal, control = send(BAD[label]), send(ON_THE_BOUND[label])
+    assert refusal.status_code == 422, refusal.text
+    assert re.search(rf"\b{label.split('.')[1]}\b", refusal.json()["detail"])
+    # The request may have other faults, but those would refuse the control as well.
+    assert refusal.text != control.text
 
 
 def test_a_field_may_reach_its_bound(roomy):

@@ -19,7 +19,7 @@ from outside import npy
 from pools import STORAGE_KEY, metric, random_matrix
 
 # It takes three parts.
-LARGE = np.ones((33 * 1024, 1024), np.uint8)
+LARGE = np.ones((33 * 128, 1024), np.int64)
 
 
 @contextmanager
@@ -96,11 +96,18 @@ def test_erasing_needs_no_bulk_delete(bucket, gateway, server):
     until(lambda: not bucket.objects(), "the bucket is empty")
 
 
-@pytest.mark.parametrize("status", [403, 404])
-def test_an_erasure_that_fails_is_reported_and_finished_later(bucket, gateway, server, status):
+REFUSALS = {
+    "no right to delete": lambda request: request.command == "DELETE" and 403,
+    "no route to delete": lambda request: request.command == "DELETE" and 404,
+    "no bucket": lambda request: 404,
+}
+
+
+@pytest.mark.parametrize("cause", REFUSALS)
+def test_an_erasure_that_fails_is_reported_and_finished_later(bucket, gateway, server, cause):
     api = server.api
     paths = upload_and_job(api)
-    gateway.refusal = lambda request: request.command == "DELETE" and status
+    gateway.refusal = REFUSALS[cause]
     for path in paths * 2:
         with pytest.raises(requests.HTTPError, match=r"503 .*has not deleted"):
             api.call("DELETE", path)
@@ -166,9 +173,9 @@ def test_a_client_that_leaves_takes_its_multipart_upload_along(bucket, gateway, 
 
 def round_trip(coordinator, count_objects):
     api = coordinator.api
-    large, ones = api.upload(LARGE[: 17 * 1024]), api.upload(np.ones((1024, 1), np.uint8))
-    job = api.submit(a_id=large, b_id=ones, t=0)
-    assert np.array_equal(api.product(job), np.full((17 * 1024, 1), 1024)) and count_objects() == 3
+    large, ones = api.upload(LARGE[: 17 * 128]), api.upload(np.ones((1024, 1), np.uint8))
+    job = api.submit(a_id=large, b_id=ones, t=0, bits=1)
+    assert np.array_equal(api.product(job), np.full((17 * 128, 1), 1024)) and count_objects() == 3
     for path in (f"/v1/jobs/{job}", f"/v1/matrices/{large}", f"/v1/matrices/{ones}"):
         api.call("DELETE", path)
     assert count_objects() == 0 and "cannot" not in coordinator.log.read_text()

@@ -146,6 +146,9 @@ pub(crate) struct PlotRequest {
 impl PlotRequest {
     pub(crate) fn draw(&self) -> Result<String, Problem> {
         let (s, max_t) = (self.s.unwrap_or(0), self.max_t.unwrap_or(20));
+        if self.at_least.is_some_and(|Grid { k, m, l }| [k, m, l].contains(&0)) {
+            return Err(Kind::InvalidRequest.because("`at_least` needs `k`, `m` and `l` of at least 1"));
+        }
         let figure = match (self.partition, self.workers, self.at_least) {
             (Some(partition), None, None) => Figure::RateAgainstT { partition: partition.into(), s, max_t },
             (None, Some(pool), least) => Figure::BestRate {

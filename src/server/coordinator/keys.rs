@@ -1,5 +1,9 @@
 //! Client and worker keys. A key is its id, a dot, and a secret. Only the hash of the whole is stored.
 
+use std::time::Duration;
+
+use tokio::time::timeout;
+
 use super::Coordinator;
 use crate::{
     protocol::{
@@ -12,6 +16,8 @@ use crate::{
 
 /// The owner of what the admin key makes.
 pub(crate) const ADMIN: &str = "admin";
+/// However many jobs are kept, the admin must be able to list the keys.
+const MEASURING_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Coordinator {
     /// With a `domain`, it is a worker key.
@@ -29,10 +35,13 @@ impl Coordinator {
     }
 
     pub(crate) async fn keys(&self) -> Result<Vec<Key>, Problem> {
-        let stored = self.stored_bytes(None).await?;
-        let with_use =
-            |row: KeyRow| Key { stored_bytes: Some(stored.get(&row.id).copied().unwrap_or(0)), ..row.into() };
-        Ok(self.db.keys().await?.into_iter().map(with_use).collect())
+        let rows = self.db.keys().await?;
+        let stored = timeout(MEASURING_TIMEOUT, self.stored_bytes(None)).await.ok().transpose()?;
+        let with_use = |row: KeyRow| {
+            let stored_bytes = stored.as_ref().map(|stored| stored.get(&row.id).copied().unwrap_or(0));
+            Key { stored_bytes, ..row.into() }
+        };
+        Ok(rows.into_iter().map(with_use).collect())
     }
 
     /// The workers that the key enrolled go with it.

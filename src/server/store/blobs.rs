@@ -62,8 +62,7 @@ impl Blobs {
     pub(crate) async fn get(&self, name: &str, size: MatrixSize) -> Result<Matrix> {
         let found = match self.backend.store.get(&self.path(name)).await {
             Err(object_store::Error::NotFound { .. }) => {
-                // A missing bucket gives the same status, but cannot be listed, and may come back.
-                self.backend.store.list(Some(&self.path(name))).try_next().await?;
+                self.check_bucket(name).await?;
                 return Err(StoreError::Damaged("is missing"));
             }
             found => found?,
@@ -76,6 +75,13 @@ impl Blobs {
         };
         let (name, keys) = (name.to_owned(), self.keys.clone());
         blocking(move || codec::decode(input, &name, size, &keys)).await
+    }
+
+    /// For an object that was not found. A missing bucket gives the same status, and may come back
+    /// with the object in it, but cannot be listed.
+    async fn check_bucket(&self, name: &str) -> Result<()> {
+        self.backend.store.list(Some(&self.path(name))).try_next().await?;
+        Ok(())
     }
 
     /// A failure is logged, and remembered for [`Self::finish_discarding`].
@@ -105,7 +111,7 @@ impl Blobs {
         match store.delete(&path).await {
             // A store or a gateway that lacks the request may also say "not found".
             Err(error @ object_store::Error::NotFound { .. }) => match store.head(&path).await {
-                Err(object_store::Error::NotFound { .. }) => Ok(()),
+                Err(object_store::Error::NotFound { .. }) => self.check_bucket(name).await,
                 Ok(_) | Err(_) => Err(error.into()),
             },
             outcome => Ok(outcome?),

@@ -17,39 +17,51 @@ row! {
     }
 }
 
-/// Groups a table's rows by their owner, who is `$1` if that is set, and by a field of a JSON column.
-macro_rules! by_field {
-    ($db:expr, $table:literal, $column:literal, $field:literal, $condition:literal) => {
-        match $db.pool {
-            // Postgres refuses JSON with a NUL, which a warning could quote.
-            Pool::Postgres(_) => by_field!(
-                @select $table, concat!("replace(", $column, r", '\u0000', '\u0001')::json"), $field, $condition
-            ),
-            Pool::Sqlite(_) => by_field!(@select $table, $column, $field, $condition),
+/// Selects the `json` of a table's rows for one owner or all. Two texts, so that an index can serve.
+macro_rules! holdings {
+    ($owner:expr, $json:expr, $table:literal, $condition:literal) => {
+        match $owner {
+            Some(_) => holdings!(@text $json, $table, "owner = $1", $condition),
+            None => holdings!(@text $json, $table, "$1 IS NULL", $condition),
         }
     };
-    (@select $table:literal, $json:expr, $field:literal, $condition:literal) => {
+    (@text $json:expr, $table:literal, $whose:literal, $condition:literal) => {
         concat!(
-            "SELECT owner, ", $json, " ->> '", $field, "' AS json, count(*) AS count FROM ", $table,
-            " WHERE owner = COALESCE($1, owner) AND ", $condition, " GROUP BY 1, 2"
+            "SELECT owner, ", $json, " AS json, count(*) AS count FROM ", $table,
+            " WHERE ", $whose, " AND ", $condition, " GROUP BY 1, 2"
         )
+    };
+}
+
+/// A field of a JSON column. Postgres refuses JSON with a NUL, which a warning could quote.
+macro_rules! postgres_field {
+    ($column:literal, $field:literal) => {
+        concat!("replace(", $column, r", '\u0000', '\u0001')::json ->> '", $field, "'")
     };
 }
 
 impl Db {
     /// The uploads' sizes, of one owner or of all. An erased one counts while a job keeps it.
     pub(crate) async fn upload_sizes(&self, owner: Option<&str>) -> Result<Vec<Holding>> {
-        self.rows(by_field!(self, "matrices", "facts", "size", "TRUE"), args![owner]).await
+        let sql = match self.pool {
+            Pool::Postgres(_) => holdings!(owner, postgres_field!("facts", "size"), "matrices", "TRUE"),
+            Pool::Sqlite(_) => holdings!(owner, "facts ->> 'size'", "matrices", "TRUE"),
+        };
+        self.rows(sql, args![owner]).await
     }
 
     pub(crate) async fn result_sizes(&self, owner: Option<&str>) -> Result<Vec<Holding>> {
-        self.rows(by_field!(self, "jobs", "report", "result", "status = 'succeeded'"), args![owner]).await
+        let sql = match self.pool {
+            Pool::Postgres(_) => {
+                holdings!(owner, postgres_field!("report", "result"), "jobs", "status = 'succeeded'")
+            }
+            Pool::Sqlite(_) => holdings!(owner, "report ->> 'result'", "jobs", "status = 'succeeded'"),
+        };
+        self.rows(sql, args![owner]).await
     }
 
     /// The tasks of the jobs that are queued or running.
     pub(crate) async fn live_tasks(&self, owner: Option<&str>) -> Result<Vec<Holding>> {
-        let sql = "SELECT owner, task AS json, CAST(1 AS BIGINT) AS count FROM jobs
-            WHERE owner = COALESCE($1, owner) AND status IN ('queued', 'running')";
-        self.rows(sql, args![owner]).await
+        self.rows(holdings!(owner, "task", "jobs", "status IN ('queued', 'running')"), args![owner]).await
     }
 }
