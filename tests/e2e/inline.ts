@@ -1,19 +1,33 @@
-// Submits the job request in argv[2] through the generated client, and prints the product or the problem.
-import { Configuration, JobsApi, Problem, ProblemFromJSON, Product, ResponseError } from "./sdmm-client";
+// Sends the request in argv[2] through the generated client, and prints the product or the problem.
+import { Configuration, HostedApi, JobRequest, JobsApi, ProblemFromJSON, ResponseError } from "./sdmm-client";
 
 declare const process: any;
 
-async function multiply(): Promise<Product | Problem> {
-  const { SDMM_SERVER: basePath, SDMM_API_KEY: accessToken } = process.env;
-  const jobs = new JobsApi(new Configuration({ basePath, accessToken }));
+const server = new Configuration({ basePath: process.env.SDMM_SERVER, accessToken: process.env.SDMM_API_KEY });
+
+async function runJob(jobRequest: JobRequest) {
+  const jobs = new JobsApi(server);
+  let job = await jobs.submitJob({ jobRequest });
+  while (!job.finishedAt) job = await jobs.getJob({ id: job.id, wait: 60 });
+  return jobs.getResult({ id: job.id });
+}
+
+// Hosts `a`, appends `rows`, and multiplies by the text in `query`.
+async function runQuery({ a, rows, query, top }: { a: string[][]; rows: string[][]; query: string; top?: number }) {
+  const hosting = new HostedApi(server);
+  const { id } = await hosting.hostMatrix({ hostRequest: { a } });
+  let hosted = await hosting.writeRows({ id, rowsRequest: { a: rows } });
+  while (hosted.status === "placing") hosted = await hosting.getHosted({ id, wait: 60 });
+  return hosting.multiplyHosted({ id, body: new Blob([query]), top });
+}
+
+async function answer(request: any) {
   try {
-    let job = await jobs.submitJob({ jobRequest: JSON.parse(process.argv[2]) });
-    while (!job.finishedAt) job = await jobs.getJob({ id: job.id, wait: 60 });
-    return await jobs.getResult({ id: job.id });
+    return await (request.query ? runQuery(request) : runJob(request));
   } catch (error) {
     if (!(error instanceof ResponseError)) throw error;
     return ProblemFromJSON(await error.response.json());
   }
 }
 
-multiply().then((reply) => console.log(JSON.stringify(reply)));
+answer(JSON.parse(process.argv[2])).then((reply) => console.log(JSON.stringify(reply)));

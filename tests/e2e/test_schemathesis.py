@@ -18,6 +18,12 @@ def test_the_service_keeps_to_its_document(keep, tmp_path):
 
     # A run that was refused throughout would pass too.
     metrics = server.api.call("GET", "/metrics").text
-    for route, status in [("/v1/jobs", 202), ("/v1/matrices", 201), ("/v1/keys", 201)]:
+    successes = {"/v1/jobs": 202, "/v1/matrices": 201, "/v1/keys": 201, "/v1/hosted": 202}
+    successes |= {
+        "/v1/hosted/{id}/multiply": 200,
+        "/v1/hosted/{id}/rows": 202,
+        "/v1/hosted/{id}/refresh": 202,
+    }
+    for route, status in successes.items():
         assert f'route="{route}",status="{status}"' in metrics
     assert "internal error" not in server.log.read_text()

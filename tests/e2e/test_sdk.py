@@ -1,6 +1,7 @@
 """Clients generated as docs/sdks.md says, run against a live service."""
 
 import importlib
+import io
 import json
 import os
 import re
@@ -23,6 +24,9 @@ def as_text(rows):
     return [[str(entry) for entry in row] for row in rows]
 
 
+HOSTED_PRODUCT = as_text(np.array(WIDE_A, object) @ [[4], [-1]])
+
+
 def shell(script, folder, environment):
     command = ["bash", "-euc", script]
     done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True, timeout=600)
@@ -31,14 +35,15 @@ def shell(script, folder, environment):
 
 
 def follow_the_manual(heading, program, folder, environment):
-    """Saves a section's program, and runs its commands."""
+    """Saves a section's program, and runs its commands. What they print goes to `printed.txt`."""
     section = (ROOT / "docs/sdks.md").read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
     source, commands = re.findall(r"^```\w+\n(.*?)^```", section, re.DOTALL | re.MULTILINE)
     (folder / program).write_text(source)
     np.savetxt(folder / "a.csv", A, "%d", ",")
     np.savetxt(folder / "b.csv", B, "%d", ",")
     (folder / "sdmm").symlink_to(BINARY)
-    shell(commands, folder, environment | {"PATH": f"{folder}:{os.environ['PATH']}"})
+    printed = shell(commands, folder, environment | {"PATH": f"{folder}:{os.environ['PATH']}"})
+    (folder / "printed.txt").write_text(printed)
     return folder
 
 
@@ -59,6 +64,7 @@ class PythonClient:
     def __init__(self, environment):
         package = importlib.import_module("sdmm_client")
         self.models = importlib.import_module("sdmm_client.models")
+        self.file = lambda text: importlib.import_module("sdmm_client.types").File(io.BytesIO(text.encode()))
         self.client = package.AuthenticatedClient(environment["SDMM_SERVER"], environment["SDMM_API_KEY"])
 
     def call(self, operation, *path, **arguments):
@@ -107,6 +113,12 @@ def test_upload_submit_wait_and_download(folder, request):
     assert np.array_equal(np.load(request.getfixturevalue(folder) / "product.npy"), A @ B)
 
 
+@pytest.mark.parametrize("folder", ["python_folder", "typescript_folder"])
+def test_host_wait_and_search(folder, request):
+    last_line = (request.getfixturevalue(folder) / "printed.txt").read_text().splitlines()[-1]
+    assert json.loads(last_line) == np.argsort(-(A @ B).T)[:, :3].tolist()
+
+
 def test_python_gets_small_integers_and_floats_as_numbers(python):
     assert python.multiply(a=[[1, 2], [3, 4]], b=[[5, 6], [7, 8]]).data == [[19, 22], [43, 50]]
     product = python.multiply(a=[[0.5, 1.5]], b=[[0.25, -2]], transpose_b=True)
@@ -137,6 +149,30 @@ def test_python_plans_lists_and_erases(python):
     assert python.call("jobs.download_result", job.id, format_=models.Format.CSV).payload.read() == b"6\n"
     assert python.call("jobs.delete_job", job.id) is None
     assert python.call("jobs.get_job", job.id).status == 404
+
+
+def test_python_changes_and_queries_a_hosted_matrix(python):
+    models = python.models
+    hosted = python.call("hosted.host_matrix", body=models.HostRequest(a=WIDE_A[:1], name="wide"))
+    python.call("hosted.write_rows", hosted.id, body=models.RowsRequest(a=WIDE_A[1:], first_row=1))
+    hosted = python.call("hosted.refresh_hosted", hosted.id)
+    while hosted.status == models.HostedStatus.PLACING:
+        hosted = python.call("hosted.get_hosted", hosted.id, wait=30)
+    assert [row.state for row in hosted.domains] == [models.ShareState.HELD] * hosted.plan.workers
+    assert python.call("hosted.list_hosted", limit=1).hosted[0].name == "wide"
+
+    product = python.call("hosted.multiply_hosted", hosted.id, body=python.file("4\n-1\n"))
+    assert isinstance(product, models.Product) and product.data == HOSTED_PRODUCT
+    top = python.call("hosted.multiply_hosted", hosted.id, body=python.file("4\n-1\n"), top=1)
+    assert isinstance(top, models.Top) and (top.indices, top.values) == ([[0]], HOSTED_PRODUCT[:1])
+    assert python.call("hosted.multiply_hosted", hosted.id, body=python.file("4\n")).status == 422
+    assert python.call("hosted.delete_hosted", hosted.id) is None
+
+
+def test_typescript_changes_and_queries_a_hosted_matrix(typescript):
+    request = {"a": as_text(WIDE_A[:1]), "rows": as_text(WIDE_A[1:]), "query": "4\n-1\n"}
+    assert typescript(**request) == {"rows": 2, "cols": 1, "dtype": "bigint", "data": HOSTED_PRODUCT}
+    assert typescript(**request, top=1) == {"indices": [[0]], "values": HOSTED_PRODUCT[:1], "dtype": "bigint"}
 
 
 def test_typescript_gets_small_integers_as_numbers(typescript):
