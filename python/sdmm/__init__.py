@@ -18,6 +18,9 @@ from ._local import local
 from ._pool import Pool, connect
 from ._settings import HostSettings, JobSettings
 
+# So that tracebacks show the names that callers catch.
+Error.__module__ = ServerWarning.__module__ = Unreachable.__module__ = __name__
+
 __all__ = [
     "Error",
     "HostSettings",

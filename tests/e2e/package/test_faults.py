@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from harness import ADMIN_KEY, Coordinator
-from relay import Reply
+from harness import ADMIN_KEY, Coordinator, Sdmm
+from relay import Relay, Reply
 
 import sdmm
 from sdmm import _progress
@@ -145,6 +145,30 @@ def test_ctrl_c_cancels_and_erases_a_job(pool, relay, ctrl_c, moment):
         pool.multiply(A, B)
     assert [erasure.reply.status for erasure in relay.seen("DELETE")] == [204] * 3
     assert np.array_equal(pool.multiply(A, B), PRODUCT)
+
+
+def test_a_job_that_waits_for_its_workers_can_be_given_up(keep, ctrl_c):
+    server = keep(Coordinator())
+    for domain in "north", "south", "west":
+        with Sdmm("worker") as worker:
+            server.api.register(worker.url, domain)
+    relay = keep(Relay(server.port))
+    pool = keep(sdmm.connect(relay.url, ADMIN_KEY))
+
+    def job_ids():
+        return [job["id"] for job in server.api.call("GET", "/v1/jobs").json()["jobs"]]
+
+    def cancel_elsewhere(forward):
+        server.api.call("POST", f"/v1/jobs/{job_ids()[0]}/cancel")
+        return forward()
+
+    relay.spoil("GET /v1/jobs", lambda _: ctrl_c(lambda: None), cancel_elsewhere)
+    with pytest.raises(KeyboardInterrupt):
+        pool.multiply(A, B)
+    assert job_ids() == []
+    with pytest.raises(sdmm.Error, match="cancelled"):
+        pool.multiply(A, B)
+    assert job_ids() == []
 
 
 @pytest.mark.parametrize("moment", ["POST /v1/hosted$", "GET /v1/hosted/", "/rows"])
