@@ -50,9 +50,12 @@ class Relay:
             protocol_version = "HTTP/1.1"
             disable_nagle_algorithm = True
 
-            def relay(self) -> None:
+            def handle(self) -> None:
                 with suppress(ConnectionError):
-                    relay._serve(self)
+                    super().handle()
+
+            def relay(self) -> None:
+                relay._serve(self)
 
             do_GET = do_POST = do_DELETE = relay
 
