@@ -15,6 +15,9 @@ use crate::protocol::{
 
 /// A worker that dies without leaving is forgotten after this long.
 const LEASE_SECONDS: u32 = 120;
+/// One with shares on its disk is waited for longer than `--replace-seconds` is by default. If its
+/// domain left the pool, every hosted matrix would move to a spare for the sake of a restart.
+const KEEPING_LEASE_SECONDS: u32 = 1800;
 const RENEW: Duration = Duration::from_secs(20);
 const RETRY: ConstantBuilder =
     ConstantBuilder::new().with_delay(Duration::from_millis(600)).with_jitter().without_max_times();
@@ -27,14 +30,20 @@ pub(super) struct Enrolment {
 
 impl Enrolment {
     pub(super) fn new(client: Client, request: WorkerRequest) -> Self {
-        Self { client, request: WorkerRequest { lease_seconds: Some(LEASE_SECONDS), ..request } }
+        Self { client, request }
     }
 
     /// Enrols, renews until `stop`, and leaves. It waits for a coordinator that is away, and fails
-    /// when one refuses it.
-    pub(super) async fn keep(self, stop: &CancellationToken) -> anyhow::Result<()> {
+    /// when one refuses it. A worker that `keeps_shares` does not leave, and stays until its lease ends.
+    pub(super) async fn keep(
+        mut self,
+        stop: &CancellationToken,
+        keeps_shares: impl Fn() -> bool,
+    ) -> anyhow::Result<()> {
         let mut id = None;
         while !stop.is_cancelled() {
+            self.request.lease_seconds =
+                Some(if keeps_shares() { KEEPING_LEASE_SECONDS } else { LEASE_SECONDS });
             let worker = match self.register(id.is_some(), stop).await {
                 Err(_) if stop.is_cancelled() => break,
                 outcome => outcome.context("cannot enrol")?,
@@ -45,8 +54,10 @@ impl Enrolment {
             id = Some(worker.id);
             stop.run_until_cancelled(sleep(RENEW.mul_f64(rand::random_range(0.8..1.2)))).await;
         }
-        if let Some(id) = id {
-            self.leave(&id).await;
+        match id {
+            Some(_) if keeps_shares() => tracing::info!("staying in the pool, since its shares are on disk"),
+            Some(id) => self.leave(&id).await,
+            None => {}
         }
         Ok(())
     }

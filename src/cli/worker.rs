@@ -36,7 +36,7 @@ pub(super) struct Args {
     /// Threads that multiply [default: one for each core]
     #[arg(long, env = "SDMM_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     threads: Option<u16>,
-    /// Enrol with this coordinator, over a link that needs no set-up, and leave on SIGTERM
+    /// Enrol with this coordinator, over a link that needs no set-up, and leave on SIGTERM unless shares stay in --data-dir
     #[arg(long, env = "SDMM_COORDINATOR", value_name = "URL")]
     coordinator: Option<String>,
     /// The URL at which the coordinator reaches this worker [default: https://ADDRESS:PORT, by the route to it]
@@ -102,7 +102,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 
     // It leaves the pool before it stops serving, so that no share is sent to a closed door.
     match enrolment {
-        Some(enrolment) => enrolment.keep(&signalled).await?,
+        Some(enrolment) => enrolment.keep(&signalled, || host.keeps_shares()).await?,
         None => signalled.cancelled().await,
     }
     stop.cancel();

@@ -29,7 +29,10 @@ impl<P: Pool> Context<'_, P> {
     }
 
     pub(super) fn withdraw(&mut self, id: RequestId, withdrawal: Withdrawal) {
-        self.actions.push(Action::Withdraw(id, withdrawal));
+        match self.actions.iter().position(|action| matches!(action, Action::Send(sent, ..) if *sent == id)) {
+            Some(unsent) => drop(self.actions.remove(unsent)),
+            None => self.actions.push(Action::Withdraw(id, withdrawal)),
+        }
     }
 
     pub(super) fn compute(&mut self, step: Step) {

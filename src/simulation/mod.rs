@@ -4,6 +4,8 @@
 //! names its scenario's seed.
 
 pub(crate) mod backlog;
+mod holders;
+mod hosting;
 mod jobs;
 mod network;
 mod world;

@@ -91,8 +91,12 @@ impl Cluster {
     }
 }
 
+pub fn setting(name: &str, default: u64) -> u64 {
+    std::env::var(name).map_or(default, |value| value.parse().unwrap())
+}
+
 /// Asks the coordinators in turn until one is in a state to answer.
-fn ask_either(apis: &[Api; 2], first: u64, ask: impl Fn(&Api) -> Reply) -> Reply {
+pub fn ask_either(apis: &[Api; 2], first: u64, ask: impl Fn(&Api) -> Reply) -> Reply {
     let (mut turn, mut reply) = (first as usize, None);
     until("a coordinator answers", || {
         turn += 1;
@@ -129,7 +133,6 @@ fn run_job(apis: &[Api; 2], seed: u64, number: u64) -> Value {
 
 #[test]
 fn no_wrong_product_no_lost_job_and_no_second_point() {
-    let setting = |name, default| std::env::var(name).map_or(default, |value| value.parse().unwrap());
     let (count, seed) = (setting("SDMM_CAMPAIGN_JOBS", 150), setting("SDMM_CAMPAIGN_SEED", 1));
     let (mut cluster, began, next) = (Cluster::new(), Instant::now(), AtomicU64::new(0));
     let (apis, mut faults) = ([0, 1].map(|n| cluster.coordinators[n].api.clone()), BTreeMap::<_, u32>::new());

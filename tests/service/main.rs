@@ -7,6 +7,10 @@ mod commands;
 mod crashes;
 mod files;
 mod held_shares;
+mod hosted;
+#[cfg(feature = "postgres-tests")]
+mod hosted_campaign;
+mod hosted_faults;
 mod lifecycle;
 mod misbehaviour;
 mod privacy;

@@ -9,33 +9,37 @@ const LONGEST: Duration = Duration::from_secs(3600);
 /// The least quiet time after which past attempts are forgotten.
 const FORGIVEN_AFTER: Duration = Duration::from_secs(30);
 
+/// It is longer by this many times as long as the work took, or a worker could time its faults to it.
+const QUIET_FACTOR: u32 = 20;
+
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Backoff {
+pub(super) struct Backoff {
     attempts: u32,
     not_before: Time,
     forgiven_at: Time,
 }
 
 impl Backoff {
-    pub(crate) fn allows(self, now: Time) -> bool {
+    pub(super) fn allows(self, now: Time) -> bool {
         now >= self.not_before
     }
 
     /// How often the work has come back without a quiet time between.
-    pub(crate) fn attempts(self, now: Time) -> u32 {
+    pub(super) fn attempts(self, now: Time) -> u32 {
         if now < self.forgiven_at { self.attempts } else { 0 }
     }
 
     /// Records an attempt that ran from `began` until `now`. The next waits as long as this one
     /// took, doubled for each one before.
-    pub(crate) fn record(&mut self, began: Time, now: Time) {
+    pub(super) fn record(&mut self, began: Time, now: Time) {
         let earlier = self.attempts(began);
-        let took = if earlier == 0 { Duration::ZERO } else { now - began };
-        let pause = (took.max(SHORTEST) * (1 << earlier.min(20))).min(LONGEST);
+        let took = now - began;
+        let pause =
+            if earlier == 0 { SHORTEST } else { (took.max(SHORTEST) * (1 << earlier.min(20))).min(LONGEST) };
         *self = Self {
             attempts: earlier + 1,
             not_before: now + pause,
-            forgiven_at: now + 2 * pause + FORGIVEN_AFTER,
+            forgiven_at: now + 2 * pause + FORGIVEN_AFTER + QUIET_FACTOR * took,
         };
     }
 }
@@ -56,6 +60,6 @@ mod tests {
             }
         }
         assert!((100..400).contains(&busy), "{busy}");
-        assert_eq!(backoff.attempts(27 * 3600 * second + 10 * second + FORGIVEN_AFTER), 0);
+        assert_eq!(backoff.attempts(28 * 3600 * second), 0);
     }
 }

@@ -68,13 +68,25 @@ pub(crate) struct Site<R> {
     pub domain: String,
     pub replicas: Vec<Holder<R>>,
     pub is_quarantined: bool,
-    /// It answers, but keeps refusing or losing this matrix's shares.
+    /// False if all its workers are from before hosting.
+    pub can_host: bool,
+    /// It lists its shares, but keeps refusing them, losing them or failing its queries.
     pub is_failing: bool,
+    /// The placements that it is known to have had another domain's share of.
+    pub tainted: Vec<u64>,
 }
 
 impl<R> Site<R> {
     fn is_available(&self) -> bool {
         !self.is_quarantined && self.replicas.iter().any(|holder| holder.inventory.is_ok())
+    }
+
+    /// Whether one of its workers has brought a share of the placement from another domain.
+    fn has_anothers_share(&self, placement: &Placement) -> bool {
+        let own = placement.domains.iter().position(|domain| *domain == self.domain);
+        let mut inventories = self.replicas.iter().filter_map(|holder| holder.inventory.as_ref().ok());
+        self.tainted.contains(&placement.id)
+            || inventories.any(|inventory| inventory.has_anothers_share(placement.id, own))
     }
 
     fn is_sound(&self) -> bool {
@@ -103,12 +115,13 @@ impl<R: Clone> Holdings<'_, R> {
     }
 
     /// The replicas that may be sent anything at this point of the placement, and what they hold.
+    /// What one replica has seen, its whole domain has.
     pub(crate) fn eligible<'a>(&'a self, placement: &Placement, point: usize) -> Vec<(&'a R, &'a Inventory)> {
-        let site = self.site(&placement.domains[point]).filter(|site| !site.is_quarantined);
+        let site = self
+            .site(&placement.domains[point])
+            .filter(|site| !site.is_quarantined && !site.has_anothers_share(placement));
         let replicas = site.iter().flat_map(|site| &site.replicas);
-        let listed =
-            replicas.filter_map(|holder| Some((&holder.replica, &**holder.inventory.as_ref().ok()?)));
-        listed.filter(|(_, inventory)| !inventory.has_anothers_share(placement.id, Some(point))).collect()
+        replicas.filter_map(|holder| Some((&holder.replica, &**holder.inventory.as_ref().ok()?))).collect()
     }
 
     /// The points whose domains can be sent shares now.
@@ -119,6 +132,14 @@ impl<R: Clone> Holdings<'_, R> {
     /// Whether the answers of these points determine a product.
     pub(crate) fn suffice(&self, points: &[usize]) -> bool {
         self.codes.iter().all(|code| points.len() == code.workers() || code.decodes(points))
+    }
+
+    /// Whether enough domains are there to take new segments.
+    pub(crate) fn can_place(&self, version: Option<&Version>) -> bool {
+        match version {
+            Some(version) => self.suffice(&self.open_points(&version.placement)),
+            None => self.place(None).is_some(),
+        }
     }
 
     fn holders(&self, placement: &Placement, name: ShareName) -> Vec<R> {
@@ -190,14 +211,18 @@ impl<R: Clone> Holdings<'_, R> {
         lacking
     }
 
+    /// The domains that have a share of the placement which is not their own.
+    pub(crate) fn with_anothers_share(&self, placement: &Placement) -> Vec<&str> {
+        self.sites
+            .iter()
+            .filter(|site| site.has_anothers_share(placement))
+            .map(|site| &*site.domain)
+            .collect()
+    }
+
     /// Whether the matrix should get new masks although nobody asked: a worker has another domain's
     /// share, or a spare can take the place of a domain that is lost. One that is down gets `grace`.
     pub(crate) fn should_refresh(&self, placement: &Placement, grace: Duration) -> bool {
-        let has_moved_worker = self.sites.iter().any(|site| {
-            let own = placement.domains.iter().position(|domain| *domain == site.domain);
-            let mut inventories = site.replicas.iter().filter_map(|holder| holder.inventory.as_ref().ok());
-            inventories.any(|inventory| inventory.has_anothers_share(placement.id, own))
-        });
         let is_gone = |holder: &Holder<R>| holder.inventory.as_ref().is_err_and(|&away| away >= grace);
         let is_lost = |domain: &String| {
             self.site(domain).is_none_or(|site| {
@@ -206,7 +231,8 @@ impl<R: Clone> Holdings<'_, R> {
         };
         let has_spare =
             self.sites.iter().any(|site| site.is_sound() && !placement.domains.contains(&site.domain));
-        has_moved_worker || (has_spare && placement.domains.iter().any(is_lost))
+        !self.with_anothers_share(placement).is_empty()
+            || (has_spare && placement.domains.iter().any(is_lost))
     }
 
     /// A new placement on the domains that are sound now, if enough are available to answer a query.
@@ -215,8 +241,13 @@ impl<R: Clone> Holdings<'_, R> {
     pub(crate) fn place(&self, current: Option<&Placement>) -> Option<Placement> {
         let current = current.map_or(&[][..], |placement| &placement.domains);
         let mut candidates: Vec<&String> = current.iter().collect();
-        candidates
-            .extend(self.sites.iter().map(|site| &site.domain).filter(|domain| !current.contains(domain)));
+        candidates.extend(
+            self.sites
+                .iter()
+                .filter(|site| site.can_host)
+                .map(|site| &site.domain)
+                .filter(|domain| !current.contains(domain)),
+        );
         candidates.sort_by_key(|domain| match self.site(domain) {
             Some(site) if site.is_sound() => 0,
             Some(site) if site.is_available() => 1,

@@ -9,11 +9,14 @@ mod holdings;
 mod query;
 mod rewrite;
 mod segment;
+mod taints;
+mod upkeep;
 mod version;
 
-pub(crate) use backoff::Backoff;
 pub(crate) use holdings::{DomainState, Holder, Holdings, Inventory, Site};
 pub(crate) use query::{HostedQuery, QueryTiling};
 pub(crate) use rewrite::{Rewrite, Sizing, Span};
 pub(crate) use segment::{Draft, Segment, SegmentSketch};
+pub(crate) use taints::{Taint, Taints};
+pub(crate) use upkeep::{Due, Situation, Upkeep};
 pub(crate) use version::{Placement, SegmentId, SegmentInfo, ShareName, Version};

@@ -244,3 +244,49 @@ impl<'a> Reader<'a> {
         Some(bytemuck::cast_slice(words).to_vec())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::math::code::Side;
+
+    const ID: SegmentId = SegmentId { placement: 10, serial: 20 };
+
+    /// The stored object, and then each prime's shares by point. `tests/golden/segment.py` made them.
+    fn golden() -> (Vec<u32>, Vec<Vec<u32>>) {
+        let text = std::fs::read_to_string("tests/golden/segment.txt").unwrap();
+        let mut lines = text.lines().map(|line| line.split(' ').map(|word| word.parse().unwrap()).collect());
+        (lines.next().unwrap(), lines.collect())
+    }
+
+    fn open(words: Vec<u32>, domains: [&str; 5]) -> Option<Segment> {
+        let object = Matrix::from_entries(words.len() / 3, 3, Entries::U32(words));
+        Segment::open(object, ID, &Placement { id: ID.placement, domains: domains.map(String::from).into() })
+    }
+
+    /// A repair by any later release must send what the first placing did.
+    #[test]
+    fn a_stored_segment_gives_the_same_shares_for_ever() {
+        let (words, expected) = golden();
+        let segment = open(words, ["north", "south", "west", "öst", "x"]).unwrap();
+        let mut shares = Vec::new();
+        for prime in 0..2 {
+            let mut assigner = segment.assigner(prime, |_| vec![()]);
+            for point in 0..5 {
+                let mut share = vec![0; 6];
+                assigner.assign(point).unwrap().request(0, 0..2).write(Side::Left, 0..2, &mut share).unwrap();
+                shares.push(share);
+            }
+        }
+        assert_eq!(shares, expected);
+    }
+
+    #[test]
+    fn a_segment_opens_under_no_other_domains_and_in_no_other_length() {
+        let (words, _) = golden();
+        assert!(open(words.clone(), ["south", "north", "west", "öst", "x"]).is_none());
+        for len in (3..words.len()).step_by(3) {
+            assert!(open(words[..len].to_vec(), ["north", "south", "west", "öst", "x"]).is_none(), "{len}");
+        }
+    }
+}

@@ -55,6 +55,10 @@ impl Version {
         self.segments.iter().map(|segment| segment.rows).sum()
     }
 
+    pub(crate) fn heights(&self) -> Vec<usize> {
+        self.segments.iter().map(|segment| segment.rows).collect()
+    }
+
     /// The rows that each segment has.
     pub(crate) fn row_ranges(&self) -> Vec<Range<usize>> {
         row_ranges(self.segments.iter().map(|segment| segment.rows))
@@ -84,6 +88,10 @@ impl SegmentInfo {
     /// The object with its seed and its rows, for a matrix of this width.
     pub(crate) fn rows_size(&self, cols: usize) -> MatrixSize {
         MatrixSize { rows: self.stored_rows, cols, dtype: Dtype::U32 }
+    }
+
+    pub(crate) fn stored_bytes(&self, cols: usize) -> u64 {
+        (self.rows_size(cols).bytes() + self.sketch_size().bytes()) as u64
     }
 
     pub(crate) fn sketch_size(&self) -> MatrixSize {

@@ -59,11 +59,6 @@ impl Hosting {
         self.arithmetic.forms[0].cols
     }
 
-    /// The type that A came in.
-    pub(crate) fn dtype(&self) -> Dtype {
-        self.dtype
-    }
-
     /// The precision in force, whether it was asked for or is the default.
     pub(crate) fn precision(&self) -> Option<Precision> {
         self.arithmetic.precision

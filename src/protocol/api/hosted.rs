@@ -132,7 +132,14 @@ pub(crate) struct Hosted {
     pub repairs: u64,
     /// What the caller should know, such as a header that was skipped.
     pub warnings: Vec<String>,
-    /// Why a change failed. It stays until one that was accepted after the failure takes effect.
+    /// Changes are numbered from 1. In a 202, this request's number; otherwise the last accepted one's.
+    pub change: u64,
+    /// The number of the last change that failed. Repeating a request with its `Idempotency-Key`
+    /// tells whether that one did.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub last_failed_change: Option<u64>,
+    /// Why a change or a repair failed. It stays until a change accepted after the failure takes effect.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub error: Option<Problem>,

@@ -71,8 +71,7 @@ impl Coordinator {
         };
         let (b, inline_b) = self.input('b', b, scope, || store::input_name(&id, 'b')).await?;
         if settings.public.is_some() && a.object == b.object {
-            return Err(Kind::InvalidRequest
-                .because("A and B are one matrix, which cannot be both `public` and hidden"));
+            return Err(one_matrix_twice());
         }
         let mut stored = StoredJob { a, b, settings, accepted_workers: None };
         for (name, input, matrix) in [('A', &stored.a, &inline_a), ('B', &stored.b, &inline_b)] {
@@ -194,4 +193,8 @@ impl Coordinator {
         self.memory.check_fits(schedule.memory)?;
         Ok(schedule)
     }
+}
+
+pub(super) fn one_matrix_twice() -> Problem {
+    Kind::InvalidRequest.because("A and B are one matrix, which cannot be both `public` and hidden")
 }

@@ -77,6 +77,9 @@ impl Coordinator {
         for Holding { owner, json, count } in results.into_iter().chain(uploads) {
             add(owner, count as u64 * bytes_of(from_json(&json)?));
         }
+        for hosted in self.db.hosted_bytes(only).await? {
+            add(hosted.owner, hosted.bytes as u64);
+        }
         Ok(totals)
     }
 

@@ -1,4 +1,4 @@
-//! The format of a stored matrix, version 1. `docs/architecture.md` lays it out.
+//! The format of a stored matrix, version 1. `docs/formats.md` lays it out.
 
 use std::{
     io::{self, Read},

@@ -13,7 +13,9 @@ macro_rules! select_hosted {
     ($rest:literal) => {
         concat!(
             "SELECT hosted.*, COALESCE(last.number, settled) AS accepted,
-                COALESCE(last.rows_after, hosted.rows) AS rows_accepted
+                COALESCE(last.rows_after, hosted.rows) AS rows_accepted,
+                (SELECT count(*) FROM hosted_changes
+                    WHERE hosted_id = id AND number > settled AND source IS NULL) AS pending_refreshes
             FROM hosted LEFT JOIN hosted_changes AS last ON last.hosted_id = id AND last.number =
                 (SELECT max(number) FROM hosted_changes WHERE hosted_id = id AND number > settled) ",
             $rest
@@ -34,7 +36,9 @@ row! {
         pub accepted: i64,
         /// Its height once every accepted change is in effect.
         pub rows_accepted: i64,
-        pub settled_at: Millis,
+        pub pending_refreshes: i64,
+        pub tainted: String,
+        pub last_failed: Option<i64>,
         pub error: Option<String>,
         pub lease_token: Option<String>,
         pub due_at: Millis,
@@ -78,8 +82,8 @@ impl HostedRow {
 impl Db {
     /// False if another matrix has the idempotency key.
     pub(crate) async fn insert_hosted(&self, hosted: NewHosted<'_>, now: Millis) -> Result<bool> {
-        let sql = "INSERT INTO hosted (id, owner, name, form, idempotency_key, request_hash, created_at, settled_at)
-            VALUES ($1, $2, $3, $4, $5, $6, $7, $7) ON CONFLICT DO NOTHING";
+        let sql = "INSERT INTO hosted (id, owner, name, form, idempotency_key, request_hash, created_at)
+            VALUES ($1, $2, $3, $4, $5, $6, $7) ON CONFLICT DO NOTHING";
         let NewHosted { id, owner, name, form, idempotency_key, request_hash } = hosted;
         let inserted =
             self.change(sql, args![id, owner, name, form, idempotency_key, request_hash, now]).await;
@@ -115,16 +119,11 @@ impl Db {
         self.rows(select_hosted!("ORDER BY due_at, id"), &[]).await
     }
 
-    /// Gives its last version, which is `None` inside if it had none.
-    pub(crate) async fn delete_hosted(
-        &self,
-        id: &str,
-        scope: Option<&str>,
-    ) -> Result<Option<Option<String>>> {
-        let sql = "DELETE FROM hosted WHERE id = $1 AND owner = COALESCE($2, owner) RETURNING version";
-        let deleted: Option<(Option<String>,)> = self.row(sql, args![id, scope]).await?;
+    /// False if there is no such matrix.
+    pub(crate) async fn delete_hosted(&self, id: &str) -> Result<bool> {
+        let deleted = self.change("DELETE FROM hosted WHERE id = $1", args![id]).await;
         self.events.job_ended(HOSTING_WORK);
-        Ok(deleted.map(|(version,)| version))
+        deleted
     }
 
     /// Takes the lease, unless another holder's is still running.
@@ -160,7 +159,7 @@ impl Db {
         now: Millis,
     ) -> Result<bool> {
         let sql = "UPDATE hosted SET version = $3, rows = $4, bytes = $5, storage_keys = $6,
-                settled = COALESCE($7, settled), settled_at = CASE WHEN $7 IS NULL THEN settled_at ELSE $8 END,
+                settled = COALESCE($7, settled),
                 error = CASE WHEN $7 > error_until THEN NULL ELSE error END,
                 lease_token = NULL, due_at = $8, attempts = 0, drafts = NULL, progress = NULL
             WHERE id = $1 AND lease_token = $2";
@@ -178,16 +177,31 @@ impl Db {
         error: &str,
         now: Millis,
     ) -> Result<bool> {
-        let sql = "UPDATE hosted SET settled = $3, settled_at = $5, error = $4,
+        let sql = "UPDATE hosted SET settled = $3, last_failed = $3, error = $4,
                 error_until = (SELECT max(number) FROM hosted_changes WHERE hosted_id = id),
                 lease_token = NULL, due_at = $5, attempts = 0, drafts = NULL, progress = NULL
             WHERE id = $1 AND lease_token = $2";
         self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, number, error, now]).await)
     }
 
+    /// Tells of a fault in work that nobody asked for.
+    pub(crate) async fn note_hosted_error(&self, lease: &Lease, error: &str) -> Result<bool> {
+        let sql = "UPDATE hosted SET error = $3, attempts = 1,
+                error_until = CASE WHEN error_until > settled THEN error_until ELSE settled END
+            WHERE id = $1 AND lease_token = $2";
+        self.change(sql, args![&lease.job, &lease.token, error]).await
+    }
+
+    /// Needs no lease: each coordinator saves again whatever it finds missing.
+    pub(crate) async fn save_taints(&self, id: &str, tainted: &str) -> Result<()> {
+        self.change("UPDATE hosted SET tainted = $2 WHERE id = $1", args![id, tainted]).await.map(drop)
+    }
+
+    /// While a change is pending, other work does not clear the count of the leases that ran out.
     pub(crate) async fn release_hosted(&self, lease: &Lease, now: Millis) -> Result<bool> {
-        let sql =
-            "UPDATE hosted SET lease_token = NULL, due_at = $3, attempts = 0, drafts = NULL, progress = NULL
+        let sql = "UPDATE hosted SET lease_token = NULL, due_at = $3, drafts = NULL, progress = NULL,
+                attempts = CASE WHEN EXISTS (SELECT 1 FROM hosted_changes WHERE hosted_id = id AND number > settled)
+                    THEN attempts - 1 ELSE 0 END
             WHERE id = $1 AND lease_token = $2";
         self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, now]).await)
     }
@@ -214,6 +228,15 @@ impl Db {
         let sql = "INSERT INTO hosted_recipients VALUES ($1, $2, $3, $4)
             ON CONFLICT (placement, endpoint) DO UPDATE SET created_at = $4 WHERE hosted_recipients.domain = $3";
         self.change(sql, args![placement, endpoint, domain, now]).await
+    }
+
+    /// The endpoints that have been sent shares of a placement as part of any domain but this one.
+    pub(crate) async fn recipients_outside(&self, placement: &str, domain: &str) -> Result<Vec<String>> {
+        self.strings(
+            "SELECT endpoint FROM hosted_recipients WHERE placement = $1 AND domain <> $2",
+            args![placement, domain],
+        )
+        .await
     }
 
     /// Forgets the recipients of placements that are not `in_use` and have had no share since `before`.

@@ -1,7 +1,7 @@
 //! The `hosted_changes` table: what has been accepted for each hosted matrix, in order.
 
 use super::{
-    Db, HOSTING_WORK, Millis, Result,
+    Db, HOSTING_WORK, Lease, Millis, Result,
     db::{args, broke_a_reference, row},
 };
 
@@ -11,7 +11,7 @@ row! {
         pub change: String,
         pub upload_id: Option<String>,
         pub request_hash: Option<String>,
-        pub created_at: Millis,
+        pub error: Option<String>,
     }
 }
 
@@ -21,6 +21,7 @@ pub(crate) struct NewChange<'a> {
     pub number: i64,
     pub change: &'a str,
     pub rows_after: u64,
+    pub bytes: u64,
     pub upload_id: Option<&'a str>,
     pub idempotency_key: Option<&'a str>,
     pub request_hash: Option<&'a str>,
@@ -38,14 +39,31 @@ impl Db {
     pub(crate) async fn insert_change(&self, new: NewChange<'_>, now: Millis) -> Result<Accepted> {
         // A settled change's row may be gone, and its number must not be used again.
         let sql = "INSERT INTO hosted_changes
-                (hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash, created_at)
-            SELECT $1, $2, $3, $4, $5, $6, $7, $8
+                (hosted_id, number, change, rows_after, upload_id, source, idempotency_key, request_hash, created_at, bytes)
+            SELECT $1, $2, $3, $4, $5, $5, $6, $7, $8, $9
             WHERE NOT EXISTS (SELECT 1 FROM hosted WHERE id = $1 AND settled >= $2)
             ON CONFLICT DO NOTHING";
-        let NewChange { hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash } =
-            new;
-        let args =
-            args![hosted_id, number, change, rows_after, upload_id, idempotency_key, request_hash, now];
+        let NewChange {
+            hosted_id,
+            number,
+            change,
+            rows_after,
+            bytes,
+            upload_id,
+            idempotency_key,
+            request_hash,
+        } = new;
+        let args = args![
+            hosted_id,
+            number,
+            change,
+            rows_after,
+            upload_id,
+            idempotency_key,
+            request_hash,
+            now,
+            bytes
+        ];
         let inserted = self.change(sql, args).await;
         if broke_a_reference(&inserted) {
             return Ok(Accepted::UploadGone);
@@ -69,6 +87,24 @@ impl Db {
     ) -> Result<Option<ChangeRow>> {
         let sql = "SELECT * FROM hosted_changes WHERE hosted_id = $1 AND idempotency_key = $2";
         self.row(sql, args![hosted_id, key]).await
+    }
+
+    /// Whether any of the matrix's rows came in this upload. A change's row outlasts its upload.
+    pub(crate) async fn is_hosted_from(&self, hosted_id: &str, upload_id: &str) -> Result<bool> {
+        let sql = "SELECT source FROM hosted_changes WHERE hosted_id = $1 AND source = $2 LIMIT 1";
+        Ok(!self.strings(sql, args![hosted_id, upload_id]).await?.is_empty())
+    }
+
+    /// Records why a change is about to be failed, or that it is being tried after all.
+    pub(crate) async fn set_change_error(
+        &self,
+        lease: &Lease,
+        number: i64,
+        error: Option<&str>,
+    ) -> Result<()> {
+        let sql = "UPDATE hosted_changes SET error = $4 WHERE hosted_id = $1 AND number = $3
+            AND EXISTS (SELECT 1 FROM hosted WHERE id = $1 AND lease_token = $2)";
+        self.change(sql, args![&lease.job, &lease.token, number, error]).await.map(drop)
     }
 
     pub(crate) async fn delete_changes(&self, hosted_id: &str) -> Result<()> {

@@ -8,6 +8,8 @@ mod db;
 mod events;
 mod hosted;
 mod hosted_changes;
+mod hosted_pins;
+mod hosted_retired;
 mod installation;
 mod jobs;
 mod keys;

@@ -17,6 +17,13 @@ row! {
     }
 }
 
+row! {
+    pub(crate) struct StoredBytes {
+        pub owner: String,
+        pub bytes: i64,
+    }
+}
+
 /// Selects the `json` of a table's rows for one owner or all. Two texts, so that an index can serve.
 macro_rules! holdings {
     ($owner:expr, $json:expr, $table:literal, $condition:literal) => {
@@ -41,7 +48,7 @@ macro_rules! postgres_field {
 }
 
 impl Db {
-    /// The uploads' sizes, of one owner or of all. An erased one counts while a job keeps it.
+    /// The uploads' sizes, of one owner or of all. An erased one counts while a job or a change keeps it.
     pub(crate) async fn upload_sizes(&self, owner: Option<&str>) -> Result<Vec<Holding>> {
         let sql = match self.pool {
             Pool::Postgres(_) => holdings!(owner, postgres_field!("facts", "size"), "matrices", "TRUE"),
@@ -57,6 +64,14 @@ impl Db {
             }
             Pool::Sqlite(_) => holdings!(owner, "report ->> 'result'", "jobs", "status = 'succeeded'"),
         };
+        self.rows(sql, args![owner]).await
+    }
+
+    /// Each owner's hosted matrices, as the bytes of their segments and of the rows on their way in.
+    pub(crate) async fn hosted_bytes(&self, owner: Option<&str>) -> Result<Vec<StoredBytes>> {
+        let sql = "SELECT owner, CAST(sum(hosted.bytes + (SELECT COALESCE(sum(pending.bytes), 0) FROM hosted_changes AS pending
+                WHERE hosted_id = id AND number > settled)) AS BIGINT) AS bytes FROM hosted
+            WHERE owner = COALESCE($1, owner) GROUP BY owner";
         self.rows(sql, args![owner]).await
     }
 

@@ -79,6 +79,11 @@ impl Host {
             secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
         }))
     }
+
+    /// Whether it holds shares that a restart will find again.
+    pub(crate) fn keeps_shares(&self) -> bool {
+        self.data_dir.is_some() && self.held_count.used() > 0
+    }
 }
 
 struct Worker {

@@ -1,6 +1,7 @@
 //! Processes, stand-in workers, and right answers computed without the service.
 
 mod api;
+mod hosted;
 mod oracle;
 pub mod ports;
 #[cfg(feature = "postgres-tests")]
@@ -11,6 +12,7 @@ mod stand_in;
 use std::time::{Duration, Instant};
 
 pub use api::{ADMIN_KEY, Api, Reply};
+pub use hosted::{Hosted, assert_kept_privately, hosting_pool, secret_rows};
 pub use oracle::{Rows, inverse, json_rows, product, random, rng};
 pub use process::{Database, Process, Service, command};
 pub use stand_in::{Act, Share, StandIn};

@@ -1,6 +1,7 @@
 //! A worker on bare sockets that records its shares, and misbehaves to order.
 
 use std::{
+    collections::BTreeMap,
     io::{self, BufRead, BufReader, Read, Write},
     net::{TcpListener, TcpStream},
     sync::{
@@ -86,7 +87,19 @@ struct State {
     seen: Mutex<Vec<Share>>,
     heads: Mutex<Vec<String>>,
     hanging: AtomicUsize,
+    /// `None` for a worker from before hosting.
+    keeping: Mutex<Option<Keeping>>,
     stopped: AtomicBool,
+}
+
+/// What a hosting stand-in holds, and all that it was ever given to hold. These have no right side.
+#[derive(Default)]
+pub struct Keeping {
+    pub held: BTreeMap<String, Share>,
+    pub placed: Vec<Share>,
+    pub free_bytes: u64,
+    /// While set, it takes in a share and does not reply.
+    pub is_stuck: bool,
 }
 
 pub struct StandIn {
@@ -118,6 +131,7 @@ impl StandIn {
             seen,
             heads,
             hanging,
+            keeping: Mutex::default(),
             stopped,
         });
         let shared = state.clone();
@@ -128,6 +142,16 @@ impl StandIn {
             }
         });
         Self { url, state }
+    }
+
+    /// One that also keeps shares.
+    pub fn hosting(self) -> Self {
+        *self.state.keeping.lock().unwrap() = Some(Keeping { free_bytes: 1 << 32, ..Keeping::default() });
+        self
+    }
+
+    pub fn keeping<T>(&self, look: impl FnOnce(&mut Keeping) -> T) -> T {
+        look(self.state.keeping.lock().unwrap().as_mut().unwrap())
     }
 
     pub fn act(&self, act: Act) {
@@ -173,6 +197,10 @@ impl State {
             }
             let head = head.to_lowercase();
             self.heads.lock().unwrap().push(head.clone());
+            if head.contains(" /v1/shares") && self.keeping.lock().unwrap().is_some() {
+                self.host(stream, &head, &read_body(&mut input, &head)?)?;
+                continue;
+            }
             if head.starts_with("get ") {
                 stream.write_all(&reply(200, "", 0, &[]))?;
                 continue;
@@ -180,11 +208,50 @@ impl State {
             while self.act() == Act::StopReading {
                 thread::sleep(POLL);
             }
-            let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")).unwrap();
-            let mut body = vec![0; length.parse().unwrap()];
-            input.read_exact(&mut body)?;
-            self.respond(stream, Share::parse(&body))?;
+            self.respond(stream, Share::parse(&read_body(&mut input, &head)?))?;
         }
+    }
+
+    fn host(&self, mut stream: &TcpStream, head: &str, body: &[u8]) -> io::Result<()> {
+        let words: Vec<_> = body.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect();
+        let name = head.split([' ', '/']).nth(4).unwrap();
+        let mut guard = self.keeping.lock().unwrap();
+        let keeping = guard.as_mut().unwrap();
+        match head.split(' ').next().unwrap() {
+            "get" => {
+                let list = serde_json::json!({"shares": Vec::from_iter(keeping.held.keys()), "free_bytes": keeping.free_bytes});
+                return stream.write_all(&reply(
+                    200,
+                    "",
+                    list.to_string().len(),
+                    list.to_string().as_bytes(),
+                ));
+            }
+            "delete" => drop(keeping.held.remove(name)),
+            "put" => {
+                let share = Share {
+                    p: words[0],
+                    shape: [words[1] as usize, words[2] as usize, 0],
+                    right: Vec::new(),
+                    left: words[3..].into(),
+                };
+                keeping.placed.push(share.clone());
+                keeping.held.insert(name.into(), share);
+            }
+            _ => {
+                let Some(kept) = keeping.held.get(name).cloned() else {
+                    return stream.write_all(&reply(404, "", 0, &[]));
+                };
+                drop(guard);
+                let shape = [kept.shape[0], kept.shape[1], words[2] as usize];
+                return self.respond(stream, Share { shape, right: words[3..].into(), ..kept });
+            }
+        }
+        drop(guard);
+        while self.keeping.lock().unwrap().as_ref().unwrap().is_stuck && !self.stopped.load(SeqCst) {
+            thread::sleep(POLL);
+        }
+        stream.write_all(&reply(204, "", 0, &[]))
     }
 
     fn respond(&self, mut stream: &TcpStream, share: Share) -> io::Result<()> {
@@ -251,4 +318,10 @@ impl State {
 
 fn reply(status: u16, headers: &str, length: usize, body: &[u8]) -> Vec<u8> {
     [format!("HTTP/1.1 {status} -\r\n{headers}content-length: {length}\r\n\r\n").as_bytes(), body].concat()
+}
+
+fn read_body(input: &mut impl Read, head: &str) -> io::Result<Vec<u8>> {
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: "));
+    let mut body = vec![0; length.map_or(0, |length| length.parse().unwrap())];
+    input.read_exact(&mut body).map(|()| body)
 }

@@ -211,7 +211,7 @@ fn the_default_precision_follows_the_type() {
     assert_eq!(chosen(Spec::default(), Dtype::F64), Some(Precision::Double));
     assert_eq!([chosen(keeping(9), Dtype::F64), chosen(Spec::default(), Dtype::I8)], [None, None]);
     let residues = hosting(&modulo(7), Dtype::U8, 9).unwrap();
-    assert_eq!((residues.has_modulus(), residues.dtype(), residues.cols()), (true, Dtype::U8, 9));
+    assert_eq!((residues.has_modulus(), residues.cols()), (true, 9));
 }
 
 #[test]

@@ -1,15 +1,12 @@
 //! What never changes of a hosted matrix: as the database keeps it, and opened for use.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Mutex, atomic::AtomicU64},
-};
+use std::sync::{Arc, Mutex, atomic::AtomicU64};
 
 use serde::{Deserialize, Serialize};
 
 use super::no_such_hosted;
 use crate::{
-    engine::hosted::{Backoff, Version},
+    engine::hosted::{Taint, Upkeep, Version},
     math::{
         code::Code,
         field::Modulus,
@@ -44,21 +41,9 @@ pub(super) struct HostedMatrix {
     pub form: Form,
     pub numbers: Hosting,
     pub codes: Vec<Arc<Code>>,
-    pub backoffs: Mutex<Backoffs>,
+    pub upkeep: Mutex<Upkeep>,
     pub queries: AtomicU64,
     pub repairs: AtomicU64,
-}
-
-/// For each kind of work that can fail, or come back, again and again.
-#[derive(Default)]
-pub(super) struct Backoffs {
-    pub change: Backoff,
-    pub merge: Backoff,
-    pub refresh: Backoff,
-    /// By domain: its repairs, and the shares that it did not take.
-    pub domains: HashMap<String, Backoff>,
-    /// A placement that must be given up, since one of its workers has moved to another domain.
-    pub compromised: Option<u64>,
 }
 
 impl HostedMatrix {
@@ -70,7 +55,7 @@ impl HostedMatrix {
             codes: codes
                 .ok_or_else(|| Problem::internal("a hosted matrix's stored code cannot be proved"))?,
             form,
-            backoffs: Mutex::default(),
+            upkeep: Mutex::default(),
             queries: AtomicU64::default(),
             repairs: AtomicU64::default(),
         })
@@ -103,6 +88,8 @@ impl Coordinator {
                 self.hosts.opened.lock().unwrap().entry(row.id.clone()).or_insert(matrix).clone()
             }
         };
+        let tainted: Vec<Taint> = from_json(&row.tainted)?;
+        matrix.upkeep.lock().unwrap().taints.extend(tainted);
         Ok(Snapshot { version: row.version.as_deref().map(from_json).transpose()?, matrix, row })
     }
 }

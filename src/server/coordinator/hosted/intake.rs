@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 use super::{
     ID_PREFIX,
     form::{Form, Snapshot},
-    no_such_hosted,
+    no_such_hosted, objects_prefix,
+    survey::can_host,
+    sweep::segments_of,
 };
 use crate::{
-    engine::{self, hosted::Version},
+    engine,
     math::{
         code::{self, Demand},
         field::Shape,
@@ -25,10 +27,11 @@ use crate::{
     },
     server::{
         coordinator::{
-            Coordinator, Idempotency, Settings, Source, pool::PoolSize, record::exposure_warnings,
+            Coordinator, Idempotency, Settings, Source, pool::PoolSize, quota::QuotaClaim,
+            record::exposure_warnings,
         },
         resources::compute,
-        store::{self, Accepted, MatrixRow, NewChange, NewHosted},
+        store::{self, Accepted, HostedRow, MatrixRow, NewChange, NewHosted},
     },
 };
 
@@ -78,6 +81,10 @@ impl GivenRows {
         if self.transposed { Summary { rows: given.cols, cols: given.rows, ..given } } else { given }
     }
 
+    fn residue_bytes(&self, primes: usize) -> u64 {
+        (4 * primes * self.facts.size.rows * self.facts.size.cols) as u64
+    }
+
     fn change(&self, first_row: usize) -> Change {
         Change::Rows { first_row, upload: self.facts.size, transposed: self.transposed }
     }
@@ -95,7 +102,7 @@ impl Coordinator {
         let numbers = Hosting::new(&settings.spec(), &given.summary())?;
         self.check_rows(&numbers, &given).await?;
         let form = self.plan_hosting(owner, settings, &numbers, &given).await?;
-        self.keep_rows(owner, &given, form.codes.len()).await?;
+        let _quota = self.keep_rows(owner, &given, form.codes.len()).await?;
 
         let id = secret::new_id(ID_PREFIX);
         let change = NewChange {
@@ -103,6 +110,7 @@ impl Coordinator {
             number: 1,
             change: &to_json(&given.change(0)),
             rows_after: given.summary().rows as u64,
+            bytes: given.residue_bytes(form.codes.len()),
             upload_id: Some(&given.upload_id),
             idempotency_key: None,
             request_hash: None,
@@ -120,7 +128,7 @@ impl Coordinator {
             request_hash: idempotency.as_ref().map(|idempotency| &*idempotency.request_hash),
         };
         if self.db.insert_hosted(hosted, store::now()).await? {
-            return self.describe_accepted(&id).await;
+            return self.describe_accepted(&id, 1).await;
         }
         self.db.delete_changes(&id).await?;
         self.hosted_before(owner, idempotency.as_ref()).await?.ok_or_else(no_such_hosted)
@@ -137,7 +145,7 @@ impl Coordinator {
             return Ok(None);
         };
         idempotency.check_same(row.request_hash.as_deref(), &row.id)?;
-        self.describe_accepted(&row.id).await.map(Some)
+        self.describe_accepted(&row.id, 1).await.map(Some)
     }
 
     async fn plan_hosting(
@@ -151,7 +159,8 @@ impl Coordinator {
         let shape = Shape { rows, inner: cols, cols: 1 };
         self.pool.refresh(&self.db).await?;
         self.survey(|_| true).wait().await;
-        let domains = self.hosting_domains(None);
+        let mut domains = self.registered_domains(None);
+        domains.retain(|domain| can_host(domain));
         let size = PoolSize::of(domains.iter());
         let is_usable =
             |domain: &&Arc<_>| !self.pool.is_quarantined(domain) && domain.healthy().next().is_some();
@@ -191,22 +200,22 @@ impl Coordinator {
     pub(crate) async fn write_rows(&self, id: &str, new: NewRows<'_>) -> Result<Hosted, Problem> {
         let NewRows { scope, source, first_row, idempotency } = new;
         let Snapshot { row, matrix, .. } = self.find_hosted(id, scope).await?;
-        if !self.changed_before(id, idempotency.as_ref()).await? {
-            let given = self.given_rows(source, false, scope).await?;
-            place_of_rows(first_row, row.rows_accepted as usize)?;
-            self.check_rows(&matrix.numbers, &given).await?;
-            self.keep_rows(&row.owner, &given, matrix.codes.len()).await?;
-            let accepted = self.accept_change(id, Some((&given, first_row)), idempotency.as_ref()).await;
-            self.let_go_of_inline(&given).await;
-            accepted?;
+        if let Some(number) = self.changed_before(&row, idempotency.as_ref()).await? {
+            return self.describe_accepted(id, number).await;
         }
-        self.describe_accepted(id).await
+        let given = self.given_rows(source, false, scope).await?;
+        place_of_rows(first_row, row.rows_accepted as usize)?;
+        self.check_rows(&matrix.numbers, &given).await?;
+        let _quota = self.keep_rows(&row.owner, &given, matrix.codes.len()).await?;
+        let accepted = self.accept_change(id, Some((&given, first_row)), idempotency.as_ref()).await;
+        self.let_go_of_inline(&given).await;
+        self.describe_accepted(id, accepted?).await
     }
 
     pub(crate) async fn refresh_hosted(&self, id: &str, scope: Option<&str>) -> Result<Hosted, Problem> {
         self.find_hosted(id, scope).await?;
-        self.accept_change(id, None, None).await?;
-        self.describe_accepted(id).await
+        let number = self.accept_change(id, None, None).await?;
+        self.describe_accepted(id, number).await
     }
 
     /// Gives a change the next number. Without rows it is a refresh.
@@ -215,9 +224,12 @@ impl Coordinator {
         id: &str,
         rows: Option<(&GivenRows, Option<usize>)>,
         idempotency: Option<&Idempotency>,
-    ) -> Result<(), Problem> {
+    ) -> Result<i64, Problem> {
         loop {
-            let row = self.db.hosted(id, None).await?.ok_or_else(no_such_hosted)?;
+            let Snapshot { row, matrix, .. } = self.find_hosted(id, None).await?;
+            if let Some(number) = self.changed_before(&row, idempotency).await? {
+                return Ok(number);
+            }
             let height = row.rows_accepted as usize;
             if height == 0 {
                 return Err(
@@ -241,32 +253,44 @@ impl Coordinator {
                 number: row.accepted + 1,
                 change: &to_json(&change),
                 rows_after: rows_after as u64,
+                bytes: rows.map_or(0, |(given, _)| given.residue_bytes(matrix.codes.len())),
                 upload_id: rows.map(|(given, _)| &*given.upload_id),
                 idempotency_key: idempotency.map(|idempotency| &*idempotency.key),
                 request_hash: idempotency.map(|idempotency| &*idempotency.request_hash),
             };
             match self.db.insert_change(new, store::now()).await? {
                 Accepted::UploadGone => return Err(upload_gone()),
-                Accepted::Taken if !self.changed_before(id, idempotency).await? => {}
-                Accepted::Taken | Accepted::Yes => return Ok(()),
+                Accepted::Yes => return Ok(new.number),
+                Accepted::Taken => {}
             }
         }
     }
 
-    async fn changed_before(&self, id: &str, idempotency: Option<&Idempotency>) -> Result<bool, Problem> {
-        let Some(idempotency) = idempotency else { return Ok(false) };
-        let Some(change) = self.db.change_by_idempotency_key(id, &idempotency.key).await? else {
-            return Ok(false);
+    /// The number of the change that an earlier request with this idempotency key made. If that has
+    /// failed, so does this request.
+    async fn changed_before(
+        &self,
+        hosted: &HostedRow,
+        idempotency: Option<&Idempotency>,
+    ) -> Result<Option<i64>, Problem> {
+        let Some(idempotency) = idempotency else { return Ok(None) };
+        let Some(change) = self.db.change_by_idempotency_key(&hosted.id, &idempotency.key).await? else {
+            return Ok(None);
         };
-        idempotency.check_same(change.request_hash.as_deref(), "an earlier change").map(|()| true)
+        idempotency.check_same(change.request_hash.as_deref(), "an earlier change")?;
+        let Some(error) = change.error.filter(|_| change.number <= hosted.settled) else {
+            return Ok(Some(change.number));
+        };
+        let cause: Problem = from_json(&error)?;
+        Err(Kind::InvalidRequest.because(format!(
+            "these rows were accepted, and then failed: {cause}; send them with a new Idempotency-Key"
+        )))
     }
 
     /// Every 202 says `placing`, however quick the placing was.
-    async fn describe_accepted(&self, id: &str) -> Result<Hosted, Problem> {
-        Ok(Hosted {
-            status: HostedStatus::Placing,
-            ..self.describe_hosted(&self.find_hosted(id, None).await?)?
-        })
+    async fn describe_accepted(&self, id: &str, change: i64) -> Result<Hosted, Problem> {
+        let hosted = self.describe_hosted(&self.find_hosted(id, None).await?)?;
+        Ok(Hosted { status: HostedStatus::Placing, change: change as u64, ..hosted })
     }
 
     async fn given_rows(
@@ -299,13 +323,15 @@ impl Coordinator {
         Ok(needs_check.map(drop)?)
     }
 
-    /// Inline rows are stored as an upload of their own.
-    async fn keep_rows(&self, owner: &str, given: &GivenRows, primes: usize) -> Result<(), Problem> {
+    /// Makes sure that there is room for the rows. Inline ones are stored as an upload of their own.
+    async fn keep_rows(&self, owner: &str, given: &GivenRows, primes: usize) -> Result<QuotaClaim, Problem> {
         let size = given.facts.size.matrix_size();
         // Placing holds the rows whole, and a third of the budget for the segments in hand.
-        let residues = (4 * primes * size.rows * size.cols) as u64;
+        let residues = given.residue_bytes(primes);
         self.memory.check_fits(size.bytes() as u64 + (3 * residues).min(self.memory.total() / 3))?;
-        let Some(matrix) = &given.inline else { return Ok(()) };
+        let inline_bytes = given.inline.as_ref().map_or(0, |_| size.bytes() as u64);
+        let quota = self.check_quota(owner, residues + inline_bytes).await?;
+        let Some(matrix) = &given.inline else { return Ok(quota) };
         self.blobs.put(&given.upload_id, matrix.clone()).await?;
         let row = MatrixRow {
             id: given.upload_id.clone(),
@@ -314,7 +340,8 @@ impl Coordinator {
             created_at: store::now(),
             expires_at: store::after(store::now(), self.config.orphan_age),
         };
-        Ok(self.db.insert_matrix(&row).await?)
+        self.db.insert_matrix(&row).await?;
+        Ok(quota)
     }
 
     /// From here only a change's reference keeps them. If this fails, they expire by themselves.
@@ -326,14 +353,17 @@ impl Coordinator {
 
     /// The sweep then takes its shares from the workers.
     pub(crate) async fn erase_hosted(&self, id: &str, scope: Option<&str>) -> Result<(), Problem> {
-        let version = self.db.delete_hosted(id, scope).await?.ok_or_else(no_such_hosted)?;
-        let version: Option<Version> = version.as_deref().map(from_json).transpose()?;
-        self.discard_segments(
-            version.iter().flat_map(|version| &version.segments).map(|segment| segment.id).collect(),
-        )
-        .await;
+        let row = self.db.hosted(id, scope).await?.ok_or_else(no_such_hosted)?;
+        self.db.delete_hosted(id).await?;
+        let mut segments = Vec::from_iter(segments_of(&[row])?);
+        self.discard_segments(segments.clone()).await;
+        segments.extend(self.discard_retired(id).await?);
         self.db.delete_changes(id).await?;
-        Ok(self.remove_expired_uploads().await?)
+        self.remove_expired_uploads().await?;
+        for segment in segments {
+            self.confirm_erased(&objects_prefix(segment)).await?;
+        }
+        Ok(())
     }
 }
 

@@ -11,10 +11,11 @@ use crate::{
     math::matrix::Matrix,
     protocol::{
         problem::{Kind, Problem},
-        report::{Facts, PrecisionName, Report, Size},
+        report::{Facts, PrecisionName, Report, Size, to_json},
     },
     server::coordinator::{
         Coordinator, Settings,
+        intake::one_matrix_twice,
         permit::JobPermit,
         record::blank_report,
         run::Job,
@@ -68,6 +69,10 @@ impl Coordinator {
         job: &StoredJob,
     ) -> Result<(Report, u64), Problem> {
         let snapshot = self.find_hosted(&job.a.object, None).await?;
+        let form = &snapshot.matrix.form;
+        if form.settings.public.is_some() && self.db.is_hosted_from(&job.a.object, &job.b.object).await? {
+            return Err(one_matrix_twice());
+        }
         snapshot.matrix.numbers.check_query_summary(&job.b.facts.summary(), job.reads_b_transposed())?;
         let (report, memory) = self.size_job(job, &snapshot)?;
         self.memory.check_fits(memory).map(|()| (report, memory))
@@ -116,6 +121,9 @@ impl Job {
                 self.wait_for_turn(permit, memory).await;
                 continue;
             }
+            // Without the pin it may have to start again, which is no reason to fail now.
+            let segments = to_json(&Vec::from_iter(version.segments.iter().map(|segment| segment.id)));
+            let _ = coordinator.db.pin_segments(&self.id, &snapshot.row.id, &segments).await;
             let b = self.timed("load", self.read(&stored.b)).await?;
             let query = encode_query(matrix, b, stored.reads_b_transposed()).await?;
             let on_note = |note| record.note(note);

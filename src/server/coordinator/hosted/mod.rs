@@ -10,6 +10,8 @@ mod job;
 mod listing;
 mod placing;
 mod query;
+mod repair;
+mod retired;
 mod sending;
 mod survey;
 mod sweep;
@@ -65,12 +67,21 @@ pub(super) fn is_hosted_id(id: &str) -> bool {
     id.strip_prefix(ID_PREFIX).is_some_and(|rest| rest.starts_with('_'))
 }
 
+fn objects_prefix(segment: SegmentId) -> String {
+    format!("seg_{segment}.")
+}
+
 fn rows_object(segment: SegmentId) -> String {
-    format!("seg_{segment}.rows")
+    objects_prefix(segment) + "rows"
 }
 
 fn sketch_object(segment: SegmentId) -> String {
-    format!("seg_{segment}.sketch")
+    objects_prefix(segment) + "sketch"
+}
+
+/// How the database names a placement.
+fn placement_key(id: u64) -> String {
+    format!("{id:016x}")
 }
 
 fn no_such_hosted() -> Problem {

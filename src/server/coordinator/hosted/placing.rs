@@ -45,10 +45,12 @@ pub(super) struct Upload {
 }
 
 pub(super) struct Placing<'a> {
-    pub coordinator: &'a Coordinator,
+    pub coordinator: &'a Arc<Coordinator>,
     pub snapshot: &'a Snapshot,
     pub lease: &'a Lease,
     pub activity: &'a Mutex<Option<Activity>>,
+    /// The segments that it has begun, for whoever must clean up after it.
+    pub drafts: &'a Mutex<Vec<SegmentId>>,
     pub placement: Placement,
     pub rewrite: Rewrite,
     pub upload: Option<Upload>,
@@ -76,6 +78,7 @@ impl Placing<'_> {
         if !self.coordinator.db.announce_drafts(self.lease, &to_json(&ids), &to_json(&activity)).await? {
             return Err(lease_lost());
         }
+        *self.drafts.lock().unwrap() = ids.clone();
         match self.place_all(&drafts).await {
             Ok(placed) => self.commit(placed).await,
             Err(problem) => {
@@ -96,8 +99,8 @@ impl Placing<'_> {
             .rewrite
             .heights()
             .chain(self.old_segments()[self.rewrite.replaced.clone()].iter().map(|old| old.rows));
-        let working =
-            coordinator.sizing(matrix, placement).working_bytes_per_row * most_rows.max().unwrap_or(0) as u64;
+        let working = coordinator.sizing(matrix, Some(placement)).working_bytes_per_row
+            * most_rows.max().unwrap_or(0) as u64;
         let upload_bytes = self.upload.as_ref().map_or(0, |upload| upload.size.matrix_size().bytes() as u64);
         let _memory = coordinator.reserve_in_background(upload_bytes + working).await;
 
@@ -118,17 +121,38 @@ impl Placing<'_> {
             let (info, segment) = self.store(id, draft).await?;
             let began = coordinator.hosts.now();
             for (point, refusal) in sender.send(id, &segment, &points).await {
+                if refusal == Refusal::DatabaseAway {
+                    return Err(Kind::Unavailable.because(refusal));
+                }
                 points.retain(|&other| other != point);
                 coordinator.count_against(matrix, &placement.domains[point], began);
-                refusals.push((&placement.domains[point], refusal));
+                refusals.push((point, refusal));
             }
             if !holdings.suffice(&points) {
-                return Err(too_few_took_it(&refusals));
+                return Err(self.too_few_took_it(&refusals));
             }
             placed.push(info);
             self.activity.lock().unwrap().get_or_insert_default().segments_done = placed.len();
         }
         Ok(placed)
+    }
+
+    fn too_few_took_it(&self, refusals: &[(usize, Refusal)]) -> Problem {
+        let domains = &self.placement.domains;
+        let causes: Vec<_> = refusals
+            .iter()
+            .take(5)
+            .map(|(point, refusal)| format!("domain {}: {refusal}", domains[*point]))
+            .collect();
+        let with_room: Vec<_> =
+            (0..domains.len()).filter(|&point| !refusals.contains(&(point, Refusal::NoRoom))).collect();
+        let is_for_want_of_room = !self.snapshot.matrix.codes[0].decodes(&with_room);
+        let detail = format!("too few domains took their shares ({})", causes.join("; "));
+        match is_for_want_of_room {
+            true => Kind::NoRoom
+                .because(detail + "; raise the workers' --max-held-bytes, or give them a --data-dir"),
+            false => Kind::TooFewHolders.because(detail),
+        }
     }
 
     async fn draft(
@@ -216,7 +240,7 @@ impl Placing<'_> {
 
     async fn commit(&self, placed: Vec<SegmentInfo>) -> Result<(), Problem> {
         let mut segments = self.old_segments().to_vec();
-        let replaced = segments.splice(self.rewrite.replaced.clone(), placed).map(|old| old.id).collect();
+        let replaced: Vec<_> = segments.splice(self.rewrite.replaced.clone(), placed).collect();
         let version = Version { placement: self.placement.clone(), segments };
         let cols = self.snapshot.matrix.form.cols;
         let mut storage_keys: Vec<_> = version.segments.iter().map(|segment| &*segment.storage_key).collect();
@@ -225,21 +249,20 @@ impl Placing<'_> {
         let new = NewVersion {
             json: &to_json(&version),
             rows: version.rows() as u64,
-            bytes: version
-                .segments
-                .iter()
-                .map(|one| (one.rows_size(cols).bytes() + one.sketch_size().bytes()) as u64)
-                .sum(),
+            bytes: version.segments.iter().map(|segment| segment.stored_bytes(cols)).sum(),
             storage_keys,
             settles: self.settles,
         };
-        let commit = || self.coordinator.db.commit_hosted(self.lease, &new, store::now());
+        let Self { coordinator, lease, .. } = self;
+        let commit = || async {
+            coordinator.retire(&lease.job, &replaced, cols).await?;
+            coordinator.db.commit_hosted(lease, &new, store::now()).await
+        };
         // A commit whose reply was lost looks like a lost lease. So nothing is discarded then, and
         // the sweep finds whichever segments are orphans.
         if !commit.retry(UNTIL_IT_WORKS).await? {
             return Err(lease_lost());
         }
-        self.coordinator.discard_segments(replaced).await;
         Ok(())
     }
 }
@@ -260,13 +283,5 @@ impl Coordinator {
 }
 
 fn lease_lost() -> Problem {
-    Kind::Unavailable.because("another coordinator has taken the work over")
-}
-
-fn too_few_took_it(refusals: &[(&String, Refusal)]) -> Problem {
-    let causes: Vec<_> =
-        refusals.iter().take(5).map(|(domain, refusal)| format!("domain {domain}: {refusal}")).collect();
-    let is_full = refusals.iter().any(|(_, refusal)| *refusal == Refusal::NoRoom);
-    let kind = if is_full { Kind::NoRoom } else { Kind::TooFewHolders };
-    kind.because(format!("too few domains took their shares ({})", causes.join("; ")))
+    Kind::Unavailable.because("the matrix was erased, or another coordinator has taken the work over")
 }

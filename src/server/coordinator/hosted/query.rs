@@ -1,7 +1,8 @@
 //! Multiplying a hosted matrix. A query reads one row of the database, and writes nothing.
 
 use std::{
-    sync::{Arc, atomic::Ordering::Relaxed},
+    collections::HashMap,
+    sync::{Arc, Mutex, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
@@ -17,7 +18,7 @@ use super::{
 };
 use crate::{
     engine::{
-        self, Halt, Note, Retries, Standings, Tile,
+        self, Ending, Halt, Note, Retries, Standings, Tile,
         hosted::{HostedQuery, QueryTiling, SegmentId, SegmentInfo, SegmentSketch, ShareName, Version},
     },
     format::Parsed,
@@ -236,8 +237,21 @@ impl Coordinator {
         let source = HostedQuery::new(query.clone(), version, &matrix.codes, sketches, tiling);
         let error_bound = source.error_bound();
         let workers = Holders { coordinator: self, matrix, version };
+        // One replica's answers must not hide that another fails every share.
+        let has_failed = Mutex::new(HashMap::new());
+        let on_note = &|note: Note| {
+            if let Note::Ended { domain, ending: ending @ (Ending::Answered | Ending::Failed(_)) } = &note {
+                *has_failed.lock().unwrap().entry(domain.clone()).or_insert(false) |=
+                    *ending != Ending::Answered;
+            }
+            on_note(note);
+        };
         let multiplication = Multiplication { coordinator: self, workers: &workers, id, on_note };
-        match multiplication.run(Arc::new(source), retries, standings).await {
+        let outcome = multiplication.run(Arc::new(source), retries, standings).await;
+        for (domain, has_failed) in has_failed.into_inner().unwrap() {
+            matrix.upkeep.lock().unwrap().note_query(&domain, !has_failed, self.hosts.now());
+        }
+        match outcome {
             Ok(product) => Ok(Attempt::Answered(Answer { product, error_bound })),
             Err(Halt::Number(error)) => Err(error.into()),
             Err(Halt::TooFewDomains) => {

@@ -6,9 +6,9 @@ use futures_util::{StreamExt, stream::FuturesUnordered};
 use reqwest::StatusCode;
 use tokio::time::{Instant, timeout_at};
 
-use super::{form::HostedMatrix, listing::Listed};
+use super::{form::HostedMatrix, listing::Listed, placement_key};
 use crate::{
-    engine::hosted::{Placement, Segment, SegmentId, ShareName},
+    engine::hosted::{Inventory, Placement, Segment, SegmentId, ShareName, Taint},
     math::code::Assignment,
     server::{
         coordinator::{
@@ -31,14 +31,16 @@ const SLOWEST_BYTES_A_SECOND: u64 = 1 << 20;
 /// Why a domain did not take its share.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(super) enum Refusal {
-    #[error("it has no room; raise its workers' --max-held-bytes, or give them a --data-dir")]
+    #[error("it has no room")]
     NoRoom,
+    #[error("the database is away")]
+    DatabaseAway,
     #[error("{0}")]
     Other(String),
 }
 
 pub(super) struct Sender<'a> {
-    pub coordinator: &'a Coordinator,
+    pub coordinator: &'a Arc<Coordinator>,
     pub matrix: &'a HostedMatrix,
     pub placement: &'a Placement,
     /// The segments that a domain's replicas are to divide evenly, and their rows.
@@ -127,6 +129,47 @@ impl Sender<'_> {
         outcome
     }
 
+    /// Makes sure, just before a send, that no worker of the domain has had another point of the
+    /// placement. Gives what this replica holds, and the room that it has.
+    async fn check_domain(
+        &self,
+        replica: &Replica,
+        domain: &str,
+        point: usize,
+    ) -> Result<(Inventory, u64), Refusal> {
+        let coordinator = self.coordinator;
+        let Listed::Shares { inventory, free_bytes } = coordinator.list_shares(replica).await else {
+            return Err(Refusal::Other("it does not list its shares".into()));
+        };
+        coordinator
+            .survey(|other| other.row.domain == domain && other.listing.asked_at().is_none())
+            .wait()
+            .await;
+        let holdings = coordinator.holdings(self.matrix, Some(self.placement));
+        let lists_another = inventory.has_anothers_share(self.placement.id, Some(point))
+            || holdings.with_anothers_share(self.placement).contains(&domain);
+        let is_clear =
+            !lists_another && self.admit(replica, domain).await.map_err(|_| Refusal::DatabaseAway)?;
+        if !is_clear {
+            let taint = Taint { placement: self.placement.id, domain: domain.into() };
+            self.matrix.upkeep.lock().unwrap().taints.insert(taint);
+            return Err(Refusal::Other("one of its workers has had another domain's share".into()));
+        }
+        Ok((inventory, free_bytes))
+    }
+
+    /// A worker that was wiped lists nothing and may remember all, so the database is asked too.
+    async fn admit(&self, replica: &Replica, domain: &str) -> store::Result<bool> {
+        let Coordinator { db, pool, .. } = &**self.coordinator;
+        let placement = placement_key(self.placement.id);
+        let outsiders = db.recipients_outside(&placement, domain).await?;
+        let domains = pool.domains();
+        let mut replicas = domains.iter().filter(|other| other.name == domain).flat_map(|own| &own.replicas);
+        let has_taken_one_in = replicas.any(|other| outsiders.contains(&other.row.endpoint));
+        Ok(!has_taken_one_in
+            && db.admit_recipient(&placement, &replica.row.endpoint, domain, store::now()).await?)
+    }
+
     async fn send_to_replica(
         &self,
         assignment: &Arc<Assignment<Arc<Replica>>>,
@@ -136,23 +179,7 @@ impl Sender<'_> {
         let coordinator = self.coordinator;
         let request = assignment.request(place, 0..assignment.shape().rows);
         let replica = request.replica();
-        let Listed::Shares { inventory, free_bytes } = coordinator.list_shares(replica).await else {
-            return Err(Refusal::Other("it does not list its shares".into()));
-        };
-        // A worker that was wiped lists nothing and may remember all, so the database is asked too.
-        let placement = format!("{:016x}", self.placement.id);
-        let admission = coordinator.db.admit_recipient(
-            &placement,
-            &replica.row.endpoint,
-            assignment.domain(),
-            store::now(),
-        );
-        if inventory.has_anothers_share(self.placement.id, Some(name.point))
-            || !admission.await.map_err(|_| Refusal::Other("the database is away".into()))?
-        {
-            self.matrix.backoffs.lock().unwrap().compromised = Some(self.placement.id);
-            return Err(Refusal::Other("a worker has had another domain's share".into()));
-        }
+        let (inventory, free_bytes) = self.check_domain(replica, assignment.domain(), name.point).await?;
         if inventory.holds(&name) {
             return Ok(());
         }

@@ -13,16 +13,19 @@ use super::{form::HostedMatrix, listing::Listed};
 use crate::{
     engine::hosted::{Holder, Holdings, Placement, ShareName, Site},
     protocol::wire::{self, ShareList},
-    server::coordinator::{Coordinator, Domain, Replica},
+    server::{
+        coordinator::{Coordinator, Domain, Replica},
+        resources::compute,
+    },
 };
 
 const LISTING_TIMEOUT: Duration = Duration::from_secs(5);
-/// Room for a few hundred thousand names.
+/// Room for a few hundred thousand names, which a domain's replicas divide.
 const LISTING_BYTES: usize = 32 << 20;
+/// Fewer than any of our names takes. It bounds what parsing a listing allocates.
+const BYTES_PER_NAME: usize = 32;
 /// How long a caller waits for the slowest listing. The others go on without it.
 const SURVEY_PATIENCE: Duration = Duration::from_secs(2);
-/// A domain that has refused or lost a matrix's shares this often in a row gives way to a spare.
-const FAILING: u32 = 4;
 
 /// Listings that have been asked for. They go on whether or not anyone waits for them.
 pub(super) struct Survey(Vec<JoinHandle<()>>);
@@ -40,7 +43,7 @@ impl Coordinator {
         matrix: &'a HostedMatrix,
         only: Option<&Placement>,
     ) -> Holdings<'a, Arc<Replica>> {
-        let backoffs = matrix.backoffs.lock().unwrap();
+        let upkeep = matrix.upkeep.lock().unwrap();
         let holder = |replica: &Arc<Replica>| Holder {
             replica: replica.clone(),
             inventory: replica.listing.inventory(),
@@ -48,20 +51,22 @@ impl Coordinator {
         let site = |domain: Arc<Domain>| Site {
             domain: domain.name.clone(),
             replicas: domain.replicas.iter().map(holder).collect(),
+            can_host: can_host(&domain),
             is_quarantined: self.pool.is_quarantined(&domain),
-            is_failing: backoffs
-                .domains
-                .get(&domain.name)
-                .is_some_and(|backoff| backoff.attempts(self.hosts.now()) >= FAILING),
+            tainted: upkeep.taints.of(&domain.name),
+            is_failing: upkeep.is_failing(&domain.name, self.hosts.now()),
         };
-        Holdings { codes: &matrix.codes, sites: self.hosting_domains(only).into_iter().map(site).collect() }
+        Holdings {
+            codes: &matrix.codes,
+            sites: self.registered_domains(only).into_iter().map(site).collect(),
+        }
     }
 
-    /// The domains with a replica that is not known to be from before hosting.
-    pub(super) fn hosting_domains(&self, only: Option<&Placement>) -> Vec<Arc<Domain>> {
+    /// The domains that have a worker: all of them, or those of a placement.
+    pub(super) fn registered_domains(&self, only: Option<&Placement>) -> Vec<Arc<Domain>> {
         let is_wanted = |domain: &&Arc<Domain>| {
             only.is_none_or(|placement| placement.domains.contains(&domain.name))
-                && domain.replicas.iter().any(|replica| !replica.listing.cannot_host())
+                && !domain.replicas.is_empty()
         };
         self.pool.domains().iter().filter(is_wanted).cloned().collect()
     }
@@ -103,15 +108,29 @@ impl Coordinator {
             }
             _ => return None,
         }
+        let replicas =
+            self.pool.domains().iter().find(|domain| domain.name == replica.row.domain)?.replicas.len();
+        let most = LISTING_BYTES / replicas.max(1);
         let mut body = Vec::new();
         while let Some(chunk) = reply.chunk().await.ok()? {
-            body.extend_from_slice(Some(&chunk).filter(|chunk| body.len() + chunk.len() <= LISTING_BYTES)?);
+            body.extend_from_slice(Some(&chunk).filter(|chunk| body.len() + chunk.len() <= most)?);
         }
-        // An older worker may answer every GET as it does its health check.
-        let Ok(ShareList { shares, free_bytes }) = serde_json::from_slice(&body) else {
-            return Some(Listed::CannotHost);
-        };
-        let names = shares.iter().filter_map(|name| ShareName::parse(name, self.blobs.installation()));
-        Some(Listed::Shares { inventory: names.collect(), free_bytes })
+        let installation = self.blobs.installation().to_owned();
+        compute(8 * body.len(), move || parse_listing(&body, most / BYTES_PER_NAME, &installation)).await
     }
+}
+
+fn parse_listing(body: &[u8], most_names: usize, installation: &str) -> Option<Listed> {
+    memchr::memchr_iter(b',', body).nth(most_names).is_none().then_some(())?;
+    // An older worker may answer every GET as it does its health check.
+    let Ok(ShareList { shares, free_bytes }) = serde_json::from_slice(body) else {
+        return Some(Listed::CannotHost);
+    };
+    let names = shares.iter().filter_map(|name| ShareName::parse(name, installation));
+    Some(Listed::Shares { inventory: names.collect(), free_bytes })
+}
+
+/// Whether it has a replica that is not known to be from before hosting.
+pub(super) fn can_host(domain: &Domain) -> bool {
+    domain.replicas.iter().any(|replica| !replica.listing.cannot_host())
 }

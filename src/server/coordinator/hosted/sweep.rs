@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc, time::Duration};
 use futures_util::future::join_all;
 use tokio::time::{sleep, timeout};
 
-use super::{rows_object, sketch_object};
+use super::{placement_key, rows_object, sketch_object};
 use crate::{
     engine::hosted::{SegmentId, ShareName, Version},
     protocol::{problem::Problem, report::from_json, wire},
@@ -31,7 +31,8 @@ impl Coordinator {
         let mut doomed = HashSet::new();
         let mut is_hosting = false;
         loop {
-            self.survey(move |replica| is_hosting || may_hold_something(replica)).wait().await;
+            // Not waited for, so that a slow worker delays no other's deletions.
+            self.survey(move |replica| is_hosting || may_hold_something(replica));
             match self.sweep_once(&doomed).await {
                 Ok(swept) => (doomed, is_hosting) = swept,
                 Err(problem) => tracing::debug!(%problem, "cannot sweep shares"),
@@ -48,7 +49,13 @@ impl Coordinator {
         let held: Vec<_> =
             replicas.filter_map(|replica| Some((replica, replica.listing.inventory().ok()?))).collect();
         let rows = self.db.all_hosted().await?;
-        let needed = segments_of(&rows)?;
+        let mut needed = segments_of(&rows)?;
+        // A job sees one version whole, so it keeps its shares, unless a refresh has called them in.
+        let placements: HashSet<_> = needed.iter().map(|segment| segment.placement).collect();
+        if !rows.is_empty() {
+            let pinned = self.pinned_segments(None).await?.into_iter();
+            needed.extend(pinned.filter(|id| placements.contains(&id.placement)));
+        }
         self.hosts.sketches.retain(|segment, _| needed.contains(segment));
         let ids: HashSet<_> = rows.iter().map(|row| &row.id).collect();
         self.hosts
@@ -69,6 +76,15 @@ impl Coordinator {
         }
         join_all(deletions).await;
         Ok((unneeded, !rows.is_empty()))
+    }
+
+    /// Those that running jobs multiply, of one matrix or of all.
+    pub(super) async fn pinned_segments(&self, id: Option<&str>) -> Result<Vec<SegmentId>, Problem> {
+        let mut pinned = Vec::new();
+        for segments in self.db.pinned_segments(id).await? {
+            pinned.extend(from_json::<Vec<SegmentId>>(&segments)?);
+        }
+        Ok(pinned)
     }
 
     async fn delete_shares(&self, replica: &Replica, names: Vec<ShareName>) {
@@ -103,10 +119,12 @@ impl Coordinator {
         let before = |age: Duration| store::now() - age.as_millis() as i64;
         let orphaned_before = before(self.config.orphan_age.max(LEAST_ORPHAN_AGE));
         self.db.release_settled_uploads().await?;
+        self.db.remove_old_pins().await?;
         self.db.remove_old_changes(before(self.config.retention), orphaned_before).await?;
-        let needed = segments_of(&self.db.all_hosted().await?)?;
-        let placements: HashSet<_> =
-            needed.iter().map(|segment| format!("{:016x}", segment.placement)).collect();
+        // In this order, so that a segment which is replaced meanwhile is among the one or the other.
+        let mut needed = segments_of(&self.db.all_hosted().await?)?;
+        needed.extend(self.expire_retired(before(self.config.orphan_age)).await?);
+        let placements: HashSet<_> = needed.iter().map(|segment| placement_key(segment.placement)).collect();
         self.db.forget_recipients(|placement| placements.contains(placement), orphaned_before).await?;
         Ok(needed.into_iter().flat_map(|segment| [rows_object(segment), sketch_object(segment)]).collect())
     }
@@ -118,7 +136,7 @@ fn may_hold_something(replica: &Replica) -> bool {
 }
 
 /// The segments that are in a version, or on their way into one.
-fn segments_of(rows: &[HostedRow]) -> Result<HashSet<SegmentId>, Problem> {
+pub(super) fn segments_of(rows: &[HostedRow]) -> Result<HashSet<SegmentId>, Problem> {
     let mut segments = HashSet::new();
     for row in rows {
         if let Some(version) = &row.version {

@@ -9,13 +9,10 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use super::{
-    form::{HostedMatrix, Snapshot},
-    work::CHANGE_TIMEOUT,
-};
+use super::form::Snapshot;
 use crate::{
-    engine::hosted::{DomainState, Rewrite, SegmentInfo, Version},
-    protocol::problem::Problem,
+    engine::hosted::{Due, Situation},
+    protocol::{problem::Problem, report::to_json},
     server::{
         coordinator::Coordinator,
         store::{self, HOSTING_WORK},
@@ -30,29 +27,6 @@ const BREATHER: Duration = Duration::from_millis(5);
 /// Matrices that are worked on at once, in all and for one owner. Repairs have as many again.
 const MOST_AT_ONCE: usize = 4;
 const MOST_FOR_ONE_OWNER: usize = 3;
-/// Segments are merged before further changes, and even while a domain is away, once this many are small.
-const URGENT_MERGE: usize = 8;
-
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Due {
-    /// The next accepted change.
-    Change,
-    Repair,
-    Merge,
-    /// New masks that nobody asked for.
-    Refresh,
-}
-
-impl Due {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Change => "change",
-            Self::Repair => "repair",
-            Self::Merge => "merge",
-            Self::Refresh => "refresh",
-        }
-    }
-}
 
 struct Started {
     id: String,
@@ -109,10 +83,12 @@ impl Coordinator {
         self.survey(|replica| replica.listing.asked_at().is_none());
         let rotated_key = self.key_to_rotate_to().await?;
         for row in rows {
-            if row.is_leased(store::now()) || started.values().any(|other| other.id == row.id) {
+            let is_in_hand = row.is_leased(store::now()) || started.values().any(|other| other.id == row.id);
+            let Ok(snapshot) = self.open_hosted(row).await else { continue };
+            self.keep_taints(&snapshot, is_in_hand).await?;
+            if is_in_hand {
                 continue;
             }
-            let Ok(snapshot) = self.open_hosted(row).await else { continue };
             let Some(due) = self.due(&snapshot, rotated_key.as_deref()) else { continue };
             let new =
                 Started { id: snapshot.row.id, owner: snapshot.row.owner, is_repair: due == Due::Repair };
@@ -135,6 +111,25 @@ impl Coordinator {
         Ok(count)
     }
 
+    /// Notes and stores what the listings give away, since the worker may soon be gone or wiped.
+    async fn keep_taints(&self, snapshot: &Snapshot, is_in_hand: bool) -> Result<(), Problem> {
+        let Snapshot { row, matrix, version: Some(version) } = snapshot else { return Ok(()) };
+        let holdings = self.holdings(matrix, None);
+        let tainted = {
+            let taints = &mut matrix.upkeep.lock().unwrap().taints;
+            taints.note(&holdings, &version.placement);
+            // Work in hand may be making the next placement.
+            if !is_in_hand {
+                taints.keep_only(&version.placement);
+            }
+            to_json(taints)
+        };
+        if tainted != row.tainted {
+            self.db.save_taints(&row.id, &tainted).await?;
+        }
+        Ok(())
+    }
+
     /// This coordinator's storage key, if no coordinator with another has started since. Otherwise
     /// two of them would each rewrite the other's segments for ever.
     pub(super) async fn key_to_rotate_to(&self) -> store::Result<Option<String>> {
@@ -142,68 +137,21 @@ impl Coordinator {
     }
 
     /// The most pressing work on this matrix that can be done now.
-    pub(super) fn due(&self, snapshot: &Snapshot, rotated_key: Option<&str>) -> Option<Due> {
-        let Snapshot { row, matrix, version } = snapshot;
-        let now = self.hosts.now();
-        let holdings = self.holdings(matrix, None);
-        let (may_change, may_merge, may_refresh, compromised) = {
-            let backoffs = matrix.backoffs.lock().unwrap();
-            (
-                backoffs.change.allows(now),
-                backoffs.merge.allows(now),
-                backoffs.refresh.allows(now),
-                backoffs.compromised,
-            )
-        };
-        let may_place = self.shortage(snapshot).is_none();
-        let may_be_overdue = store::now() >= store::after(row.settled_at, CHANGE_TIMEOUT);
-        let change =
-            (row.has_pending_changes() && may_change && (may_place || may_be_overdue)).then_some(Due::Change);
-        let Some(version) = version else { return change };
-
-        let placement = &version.placement;
-        let may_refresh = may_refresh && holdings.place(Some(placement)).is_some();
-        if may_refresh
-            && (compromised == Some(placement.id)
-                || holdings.should_refresh(placement, self.config.replace_after))
-        {
-            return Some(Due::Refresh);
-        }
-        if !self.repairs_due(matrix, version).is_empty() {
-            return Some(Due::Repair);
-        }
-        let merge = Rewrite::merge(&snapshot.heights(), self.sizing(matrix, placement))
-            .filter(|_| may_merge && may_place);
-        let is_whole =
-            (0..placement.domains.len()).all(|point| holdings.state(version, point) == DomainState::Held);
-        if merge.is_some_and(|merge| {
-            merge.replaced.len() >= URGENT_MERGE || (is_whole && !row.has_pending_changes())
-        }) {
-            return Some(Due::Merge);
-        }
-        let has_old_key =
-            rotated_key.is_some_and(|key| version.segments.iter().any(|segment| segment.storage_key != key));
-        change.or((may_refresh && has_old_key).then_some(Due::Refresh))
-    }
-
-    /// The segments that some domains lack, with the points that are to be sent them now.
-    pub(super) fn repairs_due<'a>(
+    pub(super) fn due(
         &self,
-        matrix: &HostedMatrix,
-        version: &'a Version,
-    ) -> Vec<(&'a SegmentInfo, Vec<usize>)> {
-        let placement = &version.placement;
-        let holdings = self.holdings(matrix, Some(placement));
-        let backoffs = matrix.backoffs.lock().unwrap();
-        let may_try = |point: &usize| {
-            backoffs
-                .domains
-                .get(&placement.domains[*point])
-                .is_none_or(|backoff| backoff.allows(self.hosts.now()))
+        Snapshot { row, matrix, version }: &Snapshot,
+        rotated_key: Option<&str>,
+    ) -> Option<Due> {
+        let mut segments = version.iter().flat_map(|version| &version.segments);
+        let situation = Situation {
+            holdings: &self.holdings(matrix, None),
+            version: version.as_ref(),
+            sizing: self.sizing(matrix, version.as_ref().map(|version| &version.placement)),
+            has_pending_changes: row.has_pending_changes(),
+            has_pending_refresh: row.pending_refreshes > 0,
+            has_old_key: rotated_key.is_some_and(|key| segments.any(|segment| segment.storage_key != key)),
+            replace_after: self.config.replace_after,
         };
-        let lacking = |segment: &'a SegmentInfo| {
-            (segment, Vec::from_iter(holdings.to_repair(placement, segment.id).into_iter().filter(may_try)))
-        };
-        version.segments.iter().map(lacking).filter(|(_, points)| !points.is_empty()).collect()
+        matrix.upkeep.lock().unwrap().due(self.hosts.now(), &situation)
     }
 }

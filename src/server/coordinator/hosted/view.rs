@@ -78,6 +78,8 @@ impl Coordinator {
             queries: matrix.queries.load(Relaxed),
             repairs: matrix.repairs.load(Relaxed),
             warnings: matrix.form.warnings.clone(),
+            change: row.accepted as u64,
+            last_failed_change: row.last_failed.map(|number| number as u64),
             error: row.error.as_deref().map(from_json).transpose()?,
             created_at: timestamp(row.created_at),
         })
@@ -102,12 +104,8 @@ impl Coordinator {
     }
 
     /// Why nothing can be placed just now, if that is so.
-    pub(super) fn shortage(&self, Snapshot { matrix, version, .. }: &Snapshot) -> Option<String> {
-        let holdings = self.holdings(matrix, None);
-        let has_enough = match version {
-            Some(version) => holdings.suffice(&holdings.open_points(&version.placement)),
-            None => holdings.place(None).is_some(),
-        };
+    fn shortage(&self, Snapshot { matrix, version, .. }: &Snapshot) -> Option<String> {
+        let has_enough = self.holdings(matrix, None).can_place(version.as_ref());
         let needed = matrix.form.plan.recovery_threshold;
         (!has_enough).then(|| format!("trust domains: {needed} must be up, able to host and not quarantined"))
     }

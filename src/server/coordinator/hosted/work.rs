@@ -1,7 +1,7 @@
 //! One piece of work on one hosted matrix, under its lease: a change, a repair, a merge or a refresh.
 
 use std::{
-    sync::{Arc, Mutex, atomic::Ordering::Relaxed},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -12,13 +12,11 @@ use super::{
     form::{HostedMatrix, Snapshot},
     intake::Change,
     placing::{Activity, Placing, Upload},
-    sending::Sender,
-    upkeep::Due,
 };
 use crate::{
     engine::{
         Time,
-        hosted::{Placement, Rewrite, Sizing},
+        hosted::{Due, Placement, Rewrite, SegmentId, Sizing, Version},
         queue,
     },
     protocol::{
@@ -32,17 +30,19 @@ use crate::{
     },
 };
 
-/// How long a change may be the next in line without taking effect. A job's default is the same.
-pub(super) const CHANGE_TIMEOUT: Duration = Duration::from_secs(3600);
-/// Workers without room are tried this often, over about 15 s, since old shares may be on their way out.
-const TRIES_WITHOUT_ROOM: u32 = 6;
+/// A change waits for domains that are down for as long as it takes. It fails when workers that are
+/// up have kept refusing it for this long…
+const REFUSED_FOR: Duration = Duration::from_secs(900);
+/// …or this long, if they lack the room. Old shares may be on their way out until then.
+const REFUSED_FOR_ROOM: Duration = Duration::from_secs(15);
 const SAVE_PROGRESS: Duration = Duration::from_millis(500);
 
 struct Work<'a> {
-    coordinator: &'a Coordinator,
+    coordinator: &'a Arc<Coordinator>,
     snapshot: Snapshot,
     lease: &'a Lease,
     activity: &'a Mutex<Option<Activity>>,
+    drafts: &'a Mutex<Vec<SegmentId>>,
 }
 
 impl Coordinator {
@@ -57,12 +57,14 @@ impl Coordinator {
             return Ok(());
         };
         let activity = Mutex::default();
+        let drafts = Mutex::default();
         let work = async {
             let snapshot = self.find_hosted(id, None).await?;
-            self.survey(|replica| replica.listing.inventory().is_err() && !replica.listing.cannot_host())
-                .wait()
-                .await;
-            Work { coordinator: self, snapshot, lease: &lease, activity: &activity }.run().await
+            self.trim_retired(&snapshot, now).await?;
+            self.survey(|replica| replica.listing.asked_at().is_none()).wait().await;
+            Work { coordinator: self, snapshot, lease: &lease, activity: &activity, drafts: &drafts }
+                .run()
+                .await
         };
         let outcome = tokio::select! {
             biased;
@@ -70,7 +72,10 @@ impl Coordinator {
             () = self.keep_lease(&lease, &activity) => Ok(()),
             () = hand_back.cancelled() => Ok(()),
         };
-        self.db.release_hosted(&lease, store::now()).await?;
+        if !self.db.release_hosted(&lease, store::now()).await? && self.db.hosted(id, None).await?.is_none() {
+            // It was erased, perhaps before these were written.
+            self.discard_segments(drafts.into_inner().unwrap()).await;
+        }
         self.db.release_settled_uploads().await?;
         self.remove_expired_uploads().await?;
         outcome
@@ -84,14 +89,18 @@ impl Coordinator {
             let until = store::after(store::now(), self.config.lease);
             // While the database is away the work goes on: the token still decides who may commit.
             if let Ok(false) = self.db.renew_hosted(lease, until, progress.as_deref()).await {
-                // Its own commit ends the lease too, and is followed by a moment's tidying.
+                // Its own commit ends the lease too, and the reply to that may be on its way.
                 return sleep(SAVE_PROGRESS).await;
             }
         }
     }
 
-    pub(super) fn sizing(&self, matrix: &HostedMatrix, placement: &Placement) -> Sizing {
-        let replicas = self.hosting_domains(Some(placement)).iter().map(|domain| domain.replicas.len()).max();
+    pub(super) fn sizing(&self, matrix: &HostedMatrix, placement: Option<&Placement>) -> Sizing {
+        let replicas = self
+            .registered_domains(placement)
+            .iter()
+            .map(|domain| domain.replicas.iter().filter(|replica| !replica.listing.cannot_host()).count())
+            .max();
         Sizing::new(
             &matrix.codes[0],
             matrix.codes.len(),
@@ -103,14 +112,7 @@ impl Coordinator {
 
     /// Notes that a domain needed a repair, or did not take a share.
     pub(super) fn count_against(&self, matrix: &HostedMatrix, domain: &str, began: Time) {
-        matrix
-            .backoffs
-            .lock()
-            .unwrap()
-            .domains
-            .entry(domain.into())
-            .or_default()
-            .record(began, self.hosts.now());
+        matrix.upkeep.lock().unwrap().count_against(domain, began, self.hosts.now());
     }
 
     /// Waiting in the budget's line would hold up every request behind it. So that is done only once
@@ -136,87 +138,130 @@ impl Work<'_> {
         let began = coordinator.hosts.now();
         let outcome = match due {
             Due::Change => self.apply_next_change().await,
-            Due::Repair => self.repair().await,
-            Due::Merge => self.merge().await,
-            Due::Refresh => self.refresh(None).await,
+            _ => self.do_unasked(due).await,
         };
         coordinator.metrics.hosting_work_ended(due.name(), outcome.is_ok());
-        let now = coordinator.hosts.now();
-        let backoffs = &mut *snapshot.matrix.backoffs.lock().unwrap();
-        match (due, &outcome) {
-            (Due::Change, Ok(())) => backoffs.change = Default::default(),
-            (Due::Change, Err(_)) => backoffs.change.record(began, now),
-            (Due::Merge, Err(_)) => backoffs.merge.record(began, now),
-            (Due::Refresh, _) => backoffs.refresh.record(began, now),
-            (Due::Merge | Due::Repair, _) => {}
+        snapshot.matrix.upkeep.lock().unwrap().record(due, outcome.is_ok(), began, coordinator.hosts.now());
+        outcome
+    }
+
+    /// Work that keeps killing its coordinator must not be tried for ever. A pending change is the
+    /// likelier cause, so work that comes before it gets twice the attempts.
+    fn check_attempts(&self, due: Due) -> Result<(), Problem> {
+        let is_spared = due != Due::Change && self.snapshot.row.has_pending_changes();
+        let most = self.coordinator.config.max_attempts.saturating_mul(if is_spared { 2 } else { 1 });
+        if self.snapshot.row.attempts <= most.into() {
+            return Ok(());
+        }
+        Err(Kind::TooManyAttempts
+            .because(format!("the coordinator died {most} times while placing this; it may lack the memory")))
+    }
+
+    async fn do_unasked(&self, due: Due) -> Result<(), Problem> {
+        let Self { coordinator, snapshot, .. } = self;
+        let began = coordinator.hosts.now();
+        let work = async {
+            self.check_attempts(due)?;
+            match due {
+                Due::Merge => self.merge().await,
+                Due::Refresh => self.refresh(None).await,
+                _ => coordinator.repair(snapshot).await,
+            }
+        };
+        let holdings = coordinator.holdings(&snapshot.matrix, None);
+        let outcome = work.await;
+        // A domain that keeps bringing on refreshes gives way to a spare in the end.
+        for domain in holdings
+            .with_anothers_share(&snapshot.placed()?.placement)
+            .into_iter()
+            .filter(|_| due == Due::Refresh)
+        {
+            coordinator.count_against(&snapshot.matrix, domain, began);
+        }
+        if let Err(problem) = &outcome
+            && (problem.is(Kind::DamagedData) || problem.is(Kind::TooManyAttempts))
+        {
+            snapshot.matrix.upkeep.lock().unwrap().rest(due, coordinator.hosts.now());
+            coordinator.db.note_hosted_error(self.lease, &to_json(problem)).await?;
         }
         outcome
     }
 
     /// Fails the change where trying again will not help, and that counts as done.
     async fn apply_next_change(&self) -> Result<(), Problem> {
-        let Self { coordinator, snapshot: Snapshot { row, matrix, .. }, .. } = self;
-        let change = coordinator.db.hosted_change(&row.id, row.settled + 1).await?;
+        let Self { coordinator, snapshot: Snapshot { row, matrix, .. }, lease, .. } = self;
+        let db = &coordinator.db;
+        let change = db.hosted_change(&row.id, row.settled + 1).await?;
         let change = change.ok_or_else(|| Problem::internal("an accepted change is missing"))?;
+        if change.error.is_some() {
+            db.set_change_error(lease, change.number, None).await?;
+        }
         let Err(problem) = self.apply(&change).await else { return Ok(()) };
 
-        let tries = matrix.backoffs.lock().unwrap().change.attempts(coordinator.hosts.now());
-        let is_overdue = store::now() >= store::after(change.created_at.max(row.settled_at), CHANGE_TIMEOUT);
+        let refused_for =
+            || matrix.upkeep.lock().unwrap().note_refusal(change.number, coordinator.hosts.now());
         let is_passing = problem.is(Kind::Unavailable)
-            || (problem.is(Kind::TooFewHolders) && !is_overdue)
-            || (problem.is(Kind::NoRoom) && tries < TRIES_WITHOUT_ROOM);
+            || (problem.is(Kind::TooFewHolders) && refused_for() < REFUSED_FOR)
+            || (problem.is(Kind::NoRoom)
+                && (self.jobs_hold_room().await? || refused_for() < REFUSED_FOR_ROOM));
         if is_passing {
             return Err(problem);
         }
         tracing::warn!(hosted_id = row.id, problem = problem.slug(), "a change failed");
-        coordinator.db.fail_change(self.lease, change.number, &to_json(&problem), store::now()).await?;
+        db.set_change_error(lease, change.number, Some(&to_json(&problem))).await?;
+        db.fail_change(lease, change.number, &to_json(&problem), store::now()).await?;
         Ok(())
     }
 
+    /// Whether the workers keep replaced segments for a job that is still running.
+    async fn jobs_hold_room(&self) -> Result<bool, Problem> {
+        let in_effect = self.snapshot.version.as_ref().map_or(&[][..], |version| &version.segments);
+        let pinned = self.coordinator.pinned_segments(Some(&self.snapshot.row.id)).await?;
+        Ok(pinned.iter().any(|&id| in_effect.iter().all(|segment| segment.id != id)))
+    }
+
     async fn apply(&self, change: &ChangeRow) -> Result<(), Problem> {
-        let Self { coordinator, snapshot, .. } = self;
-        let most = coordinator.config.max_attempts;
-        if snapshot.row.attempts > most.into() {
-            return Err(Kind::TooManyAttempts.because(format!(
-                "the coordinator died {most} times while placing this; it may lack the memory"
-            )));
+        let snapshot = &self.snapshot;
+        self.check_attempts(Due::Change)?;
+        // A later change must not pass for the whole of a matrix whose first rows failed.
+        if snapshot.version.is_none() && change.number > 1 {
+            return Err(self.gap_after_failure());
         }
         let (first_row, size, transposed) = match from_json(&change.change)? {
             Change::Refresh => return self.refresh(Some(change.number)).await,
             Change::Rows { first_row, upload, transposed } => (first_row, upload, transposed),
         };
         let placement = match &snapshot.version {
-            Some(version) if coordinator.shortage(snapshot).is_none() => version.placement.clone(),
-            Some(_) => return Err(self.too_few_domains()),
+            Some(version) => version.placement.clone(),
             None => self.new_placement()?,
         };
         let rows = first_row..first_row + if transposed { size.cols } else { size.rows };
-        let rewrite =
-            Rewrite::write(&snapshot.heights(), rows, coordinator.sizing(&snapshot.matrix, &placement));
+        let rewrite = Rewrite::write(&self.heights(), rows, self.sizing(&placement));
         let rewrite = rewrite.ok_or_else(|| self.gap_after_failure())?;
         let id = change.upload_id.clone().ok_or_else(|| Problem::internal("a change has lost its rows"))?;
         self.place(placement, rewrite, Some(Upload { id, size, transposed }), Some(change.number)).await
     }
 
     async fn refresh(&self, settles: Option<i64>) -> Result<(), Problem> {
-        self.snapshot.placed().map_err(|_| self.gap_after_failure())?;
         let placement = self.new_placement()?;
-        let rewrite = Rewrite::refresh(
-            &self.snapshot.heights(),
-            self.coordinator.sizing(&self.snapshot.matrix, &placement),
-        );
+        let rewrite = Rewrite::refresh(&self.heights(), self.sizing(&placement));
         self.place(placement, rewrite, None, settles).await
     }
 
     async fn merge(&self) -> Result<(), Problem> {
         let placement = self.snapshot.placed()?.placement.clone();
-        match Rewrite::merge(
-            &self.snapshot.heights(),
-            self.coordinator.sizing(&self.snapshot.matrix, &placement),
-        ) {
+        match Rewrite::merge(&self.heights(), self.sizing(&placement)) {
             Some(rewrite) => self.place(placement, rewrite, None, None).await,
             None => Ok(()),
         }
+    }
+
+    fn heights(&self) -> Vec<usize> {
+        self.snapshot.version.as_ref().map(Version::heights).unwrap_or_default()
+    }
+
+    fn sizing(&self, placement: &Placement) -> Sizing {
+        self.coordinator.sizing(&self.snapshot.matrix, Some(placement))
     }
 
     fn new_placement(&self) -> Result<Placement, Problem> {
@@ -224,7 +269,7 @@ impl Work<'_> {
         self.coordinator
             .holdings(&self.snapshot.matrix, None)
             .place(current)
-            .ok_or_else(|| self.too_few_domains())
+            .ok_or_else(|| Kind::Unavailable.because("too few trust domains are up"))
     }
 
     /// Only the failure of an earlier change can leave a gap, and its cause is the one to tell.
@@ -235,13 +280,6 @@ impl Work<'_> {
         Kind::InvalidRequest.because(format!("{}{DROPPED}", cause.trim_end_matches(DROPPED)))
     }
 
-    fn too_few_domains(&self) -> Problem {
-        let needed = self.snapshot.matrix.form.plan.recovery_threshold;
-        Kind::TooFewHolders.because(format!(
-            "fewer than {needed} of its trust domains were up, able to host and not quarantined"
-        ))
-    }
-
     async fn place(
         &self,
         placement: Placement,
@@ -249,61 +287,9 @@ impl Work<'_> {
         upload: Option<Upload>,
         settles: Option<i64>,
     ) -> Result<(), Problem> {
-        let Self { coordinator, snapshot, lease, activity } = self;
-        Placing { coordinator, snapshot, lease, activity, placement, rewrite, upload, settles }.run().await
-    }
-
-    /// Sends each domain that lacks a share what it had, and the others nothing.
-    async fn repair(&self) -> Result<(), Problem> {
-        let Self { coordinator, snapshot, .. } = self;
-        let (matrix, version) = (&*snapshot.matrix, snapshot.placed()?);
-        let placement = &version.placement;
-        let lacking = coordinator.repairs_due(matrix, version);
-        let mut points: Vec<_> = lacking.iter().flat_map(|(_, points)| points).copied().collect();
-        points.sort_unstable();
-        points.dedup();
-        // Another coordinator may have sent them since these workers were last asked.
-        let domains = coordinator.hosting_domains(Some(placement));
-        let suspects = domains
-            .iter()
-            .filter(|domain| points.iter().any(|&point| placement.domains[point] == domain.name));
-        let listings: Vec<_> = suspects
-            .flat_map(|domain| domain.healthy())
-            .map(|replica| coordinator.list_shares(replica))
-            .collect();
-        futures_util::future::join_all(listings).await;
-
-        let began = coordinator.hosts.now();
-        let balanced: Vec<_> = version.segments.iter().map(|segment| (segment.id, segment.rows)).collect();
-        let sender = Sender { coordinator, matrix, placement, balanced: &balanced };
-        let mut repaired = std::collections::BTreeSet::new();
-        let mut refused = Vec::new();
-        let repairing = async {
-            for (info, mut points) in coordinator.repairs_due(matrix, version) {
-                points.retain(|point| !refused.contains(point));
-                if points.is_empty() {
-                    continue;
-                }
-                repaired.extend(points.iter().copied());
-                let working = coordinator.sizing(matrix, placement).working_bytes_per_row * info.rows as u64;
-                let _memory = coordinator.reserve_in_background(working).await;
-                let segment = coordinator.load_segment(snapshot, version, info).await?;
-                let refusals = sender.send(info.id, &segment, &points).await;
-                matrix.repairs.fetch_add((points.len() - refusals.len()) as u64, Relaxed);
-                refused.extend(refusals.into_iter().map(|(point, _)| point));
-            }
-            Ok(())
-        };
-        let outcome = repairing.await;
-        repaired
-            .into_iter()
-            .for_each(|point| coordinator.count_against(matrix, &placement.domains[point], began));
-        outcome
-    }
-}
-
-impl Snapshot {
-    pub(super) fn heights(&self) -> Vec<usize> {
-        self.version.iter().flat_map(|version| &version.segments).map(|segment| segment.rows).collect()
+        let Self { coordinator, snapshot, lease, activity, drafts } = self;
+        Placing { coordinator, snapshot, lease, activity, drafts, placement, rewrite, upload, settles }
+            .run()
+            .await
     }
 }
