@@ -4,30 +4,57 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use anyhow::ensure;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use serde_json::value::RawValue;
 
 use crate::{
     format::Format,
-    math::code::Scheme,
+    math::{
+        code::Scheme,
+        number::{Operand, Precision},
+    },
     protocol::{
-        report::{Grid, SchemeName},
+        report::{Grid, OperandName, PrecisionName, SchemeName},
         tls::Identity,
     },
 };
 
 #[derive(clap::Args)]
 pub(super) struct CodeArgs {
-    /// Colluding domains that learn nothing; 0 means no privacy
-    #[arg(short, long = "colluders", default_value_t = 1)]
-    pub t: usize,
-    /// Domains that may be slow, dead or lying
-    #[arg(short, long = "stragglers", default_value_t = 0)]
-    pub s: usize,
-    /// The code family: `auto` picks MP or GGASP, and `best` picks among all
-    #[arg(long, default_value = "auto", value_parser = scheme())]
-    pub scheme: SchemeName,
+    /// Colluding domains that learn nothing; 0 means no privacy [default: 1]
+    #[arg(short, long = "colluders")]
+    pub t: Option<usize>,
+    /// Domains that may be slow, dead or lying [default: 0]
+    #[arg(short, long = "stragglers")]
+    pub s: Option<usize>,
+    /// The code family: `auto` picks MP or GGASP, and `best` picks among all [default: auto]
+    #[arg(long, value_parser = one_of(Scheme::ALL, Scheme::name).map(SchemeName))]
+    pub scheme: Option<SchemeName>,
     /// Cut A into K × M blocks and B into M × L [default: the fastest that the pool can serve]
     #[arg(long, value_name = "K,M,L", value_parser = grid)]
     pub partition: Option<Grid>,
+    /// Let workers see this operand, such as a published model; T + S + 1 domains then suffice
+    #[arg(long, value_name = "OPERAND", value_parser = one_of(Operand::ALL, Operand::name).map(OperandName))]
+    pub public: Option<OperandName>,
+}
+
+#[derive(clap::Args)]
+pub(super) struct NumberArgs {
+    /// For integers, a promise that every |x| < 2^N; for floats, the precision kept
+    #[arg(long, value_name = "N")]
+    pub bits: Option<u32>,
+    /// For floats, about the accuracy of float16, float32 or float64, at 1, 2 or 4 primes
+    #[arg(long, conflicts_with_all = ["bits", "modulus"],
+        value_parser = one_of(Precision::ALL, Precision::name).map(PrecisionName))]
+    pub precision: Option<PrecisionName>,
+    /// Multiply modulo Q, from 2 to 2^64: digits, or a form such as 2^61-1
+    #[arg(long, value_name = "Q", value_parser = modulus)]
+    pub modulus: Option<u128>,
+}
+
+impl NumberArgs {
+    pub(super) fn modulus_as_json(&self) -> serde_json::Result<Option<Box<RawValue>>> {
+        self.modulus.map(|modulus| serde_json::value::to_raw_value(&modulus.to_string())).transpose()
+    }
 }
 
 /// One of these values, by its name.
@@ -38,10 +65,6 @@ pub(super) fn one_of<T: Copy + Send + Sync>(
     PossibleValuesParser::new(values.iter().map(|&value| name(value))).try_map(move |given| {
         values.iter().copied().find(|&value| name(value) == given).ok_or("no such value")
     })
-}
-
-fn scheme() -> impl TypedValueParser<Value = SchemeName> {
-    one_of(Scheme::ALL, Scheme::name).map(SchemeName)
 }
 
 pub(super) fn format() -> impl TypedValueParser<Value = Format> {
@@ -71,7 +94,7 @@ pub(super) fn bytes(text: &str) -> Result<u64, &'static str> {
 }
 
 /// Digits, or a power with an optional offset: `2^64`, `2^61-1`, `10^9+7`.
-pub(super) fn modulus(text: &str) -> Result<u128, &'static str> {
+fn modulus(text: &str) -> Result<u128, &'static str> {
     let power = || {
         let (base, rest) = text.split_once('^')?;
         let (exponent, offset) = rest.find(['+', '-']).map_or((rest, "0"), |at| rest.split_at(at));

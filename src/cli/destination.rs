@@ -7,17 +7,13 @@ use std::{
 };
 
 use anyhow::Context;
-use reqwest::{Method, RequestBuilder};
+use reqwest::Method;
 use tempfile::NamedTempFile;
 
 use super::{args, download::Download, exit::usage, jobs, progress::Bars};
 use crate::{
     format::Format,
-    protocol::{
-        api::Job,
-        client::Client,
-        report::{FormatName, Size},
-    },
+    protocol::{api::Job, client::Client, report::FormatName},
 };
 
 #[derive(clap::Args)]
@@ -31,7 +27,7 @@ pub(super) struct OutputArgs {
 }
 
 pub(super) struct Destination {
-    format: Format,
+    pub format: Format,
     sink: Sink,
 }
 
@@ -80,19 +76,8 @@ impl OutputArgs {
 }
 
 impl Destination {
-    pub(super) async fn download(self, client: &Client, job: &Job, bars: &Bars) -> anyhow::Result<()> {
-        let request = || client.transfer(Method::GET, &(jobs::path(&job.id) + "/result"));
-        self.save(client, request, job.result.context("the job has no result")?, bars).await
-    }
-
-    /// Saves the reply to a request that gives the same product each time, of a known size.
-    pub(super) async fn save(
-        mut self,
-        client: &Client,
-        request: impl Fn() -> RequestBuilder,
-        size: Size,
-        bars: &Bars,
-    ) -> anyhow::Result<()> {
+    pub(super) async fn download(&mut self, client: &Client, job: &Job, bars: &Bars) -> anyhow::Result<()> {
+        let size = job.result.context("the job has no result")?;
         let (bar, out): (_, &mut dyn Write) = match &mut self.sink {
             // A bar would be drawn through the product on a terminal.
             Sink::Stream(stream) => (indicatif::ProgressBar::hidden(), stream),
@@ -100,8 +85,25 @@ impl Destination {
                 (bars.bytes("download".into(), Some(size.matrix_size().bytes() as u64)), file)
             }
         };
-        let request = || request().query(&[("format", FormatName(self.format))]);
-        Download::new(self.format, size, out, bar).fetch(client, request).await?;
+        let (path, format) = (jobs::path(&job.id) + "/result", self.format);
+        let request = || client.transfer(Method::GET, &path).query(&[("format", FormatName(format))]);
+        Download::new(format, size, out, bar).fetch(client, request).await
+    }
+
+    pub(super) fn write(
+        &mut self,
+        contents: impl FnOnce(Format, &mut dyn Write) -> io::Result<()>,
+    ) -> anyhow::Result<()> {
+        let mut out = io::BufWriter::<&mut dyn Write>::new(match &mut self.sink {
+            Sink::Stream(stream) => stream,
+            Sink::File(file, _) => file,
+        });
+        contents(self.format, &mut out)?;
+        Ok(out.flush()?)
+    }
+
+    /// Makes the file appear.
+    pub(super) fn finish(self) -> anyhow::Result<()> {
         if let Sink::File(file, path) = self.sink {
             file.persist(&path).with_context(|| format!("cannot write {}", path.display()))?;
         }

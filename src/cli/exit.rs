@@ -3,7 +3,10 @@
 use std::{io, process::ExitCode};
 
 use super::output::{note, printable};
-use crate::protocol::{client::ClientError, problem::Problem};
+use crate::protocol::{
+    client::ClientError,
+    problem::{Kind, Problem},
+};
 
 pub(super) const HELP: &str = "Exit codes: 0 done, 1 other error, 2 wrong usage, 3 input or request refused, \
     4 key refused, 5 server unreachable or busy, 6 job failed or cancelled, 130 interrupted.";
@@ -27,6 +30,10 @@ pub(super) fn usage(message: impl Into<String>) -> anyhow::Error {
 /// A reader such as `head` has seen enough.
 pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+pub(super) fn is_refused_as(error: &anyhow::Error, kind: Kind) -> bool {
+    matches!(error.downcast_ref(), Some(ClientError::Refused(problem)) if problem.is(kind))
 }
 
 pub(super) fn report(error: &anyhow::Error) -> ExitCode {

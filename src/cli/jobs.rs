@@ -78,14 +78,15 @@ pub(super) async fn run(
         Command::Delete { id } => delete(&client, &path(&id), "Erased.").await,
         Command::Result { id, mut output } => {
             output.format = output.format.or(json.then_some(crate::Format::Json));
-            let (destination, bars) = (output.open()?, Bars::new(false));
+            let (mut destination, bars) = (output.open()?, Bars::new(false));
             let job = wait(
                 &client,
                 client.json_with_retries(|| client.request(Method::GET, &path(&id))).await?,
                 &bars,
             )
             .await?;
-            destination.download(&client, &job, &bars).await
+            destination.download(&client, &job, &bars).await?;
+            destination.finish()
         }
     }
 }

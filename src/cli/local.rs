@@ -26,13 +26,15 @@ pub(super) struct LocalService {
 pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Result<LocalService> {
     signals::set_limits();
     let tuning = Tuning::from_env();
-    if code.t > tuning.max_t.into() || code.s > tuning.max_s.into() {
+    let (t, s) = (code.t.unwrap_or(1), code.s.unwrap_or(0));
+    if t > tuning.max_t.into() || s > tuning.max_s.into() {
         return Err(usage(format!("-t may be at most {}, and -s at most {}", tuning.max_t, tuning.max_s)));
     }
     let smallest = code::Request {
-        t: code.t,
-        s: code.s,
-        scheme: code.scheme.0,
+        t,
+        s,
+        scheme: code.scheme.map_or(code::Scheme::Auto, |name| name.0),
+        public: code.public.map(|name| name.0.into()),
         partition: code.partition.map(Into::into),
         pool: Some(0),
         max_workers: tuning.max_workers.into(),

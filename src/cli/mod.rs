@@ -7,13 +7,18 @@ mod destination;
 mod download;
 mod enrol;
 mod exit;
+mod host;
+mod hosted;
+mod input;
 mod jobs;
 mod local;
 mod logging;
 mod multiply;
 mod output;
+mod placing;
 mod plan;
 mod progress;
+mod query;
 mod reading;
 mod remote;
 mod serve;
@@ -36,8 +41,10 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Multiply two matrix files, on this machine or through a server
+    /// Multiply two matrix files, or a hosted matrix and a file
     Multiply(Box<multiply::Args>),
+    /// Mask a matrix once and leave it on the workers, to be multiplied many times
+    Host(Box<host::Args>),
     /// Show which code would run, on how many workers, and why
     Plan(Box<plan::Args>),
     /// Run the coordinator: the REST API, the job queue and the status page
@@ -46,6 +53,8 @@ enum Command {
     Worker(worker::Args),
     /// List, show, fetch, cancel and erase a server's jobs
     Jobs(jobs::Args),
+    /// List, show, change and erase a server's hosted matrices
+    Hosted(hosted::Args),
     /// List, add and remove a server's workers, and clear quarantines
     Workers(admin::WorkersArgs),
     /// List, make and revoke a server's keys
@@ -85,6 +94,8 @@ pub fn run_command() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Multiply(args) => multiply::run(*args).await,
+        Command::Host(args) => host::run(*args).await,
+        Command::Hosted(args) => hosted::run(args).await,
         Command::Plan(args) => plan::run(*args).await,
         Command::Serve(args) => serve::run(*args).await,
         Command::Worker(args) => worker::run(args).await,

@@ -8,14 +8,16 @@ use std::{
 use reqwest::Method;
 
 use super::{
-    args::{self, CodeArgs},
+    args::{self, CodeArgs, NumberArgs},
     destination::{Destination, OutputArgs},
-    exit::{Stop, is_closed_pipe, usage},
+    exit::{Stop, is_closed_pipe, is_refused_as, usage},
+    input::Input,
     jobs, local,
-    output::{note, printable},
+    output::{accuracy, note, printable},
     plan,
     progress::Bars,
-    reading::{self, ReadingArgs},
+    query::Query,
+    reading::{self, FileArgs, SecondFileArgs},
     remote::ServerArgs,
     signals, upload,
 };
@@ -24,6 +26,7 @@ use crate::{
     protocol::{
         api::{Job, JobRequest, TableOptions, Upload},
         client::Client,
+        problem::Kind,
         report::Outcome,
         secret,
     },
@@ -31,27 +34,30 @@ use crate::{
 
 const EXAMPLES: &str = "Examples:
   sdmm multiply a.csv b.csv
+  sdmm multiply hst_65e44b1c2d3a09f3c5e71b8a4d602 query.npy --top 10
   sdmm multiply model.safetensors x.npy --tensor lm_head.weight
   sdmm multiply x.npy x.npy --transpose-a -t 2 -s 1 -o gram.npy --server https://sdmm.example";
+
+/// A larger B goes to a hosted matrix as a job, which outlasts a restart of the server.
+const QUERY_BYTES: usize = 64 << 20;
 
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
     /// CSV or other delimited text, .npy, .npz, safetensors, Matrix Market, Octave text or JSON, gzipped
-    /// or not; - for standard input
+    /// or not; - for standard input; or the id of a hosted matrix
     a: PathBuf,
-    /// As A; the same file is uploaded once
+    /// A file, as for A; the same file is uploaded once
     b: PathBuf,
     #[command(flatten)]
     output: OutputArgs,
     #[command(flatten)]
     code: CodeArgs,
-    /// For integers, a promise that every |x| < 2^N; for floats, the precision kept
-    #[arg(long, value_name = "N")]
-    bits: Option<u32>,
-    /// Multiply modulo Q, from 2 to 2^64: digits, or a form such as 2^61-1
-    #[arg(long, value_name = "Q", value_parser = args::modulus)]
-    modulus: Option<u128>,
+    #[command(flatten)]
+    numbers: NumberArgs,
+    /// With a hosted A, give only the K largest entries of each column, and their rows
+    #[arg(long, value_name = "K", value_parser = args::positive())]
+    top: Option<u32>,
     /// Multiply in GF(Q^r): an irreducible polynomial's coefficients, constant first
     #[arg(long, value_name = "C0,C1,…", value_delimiter = ',', requires = "modulus")]
     field_polynomial: Option<Vec<u64>>,
@@ -73,7 +79,42 @@ pub(super) struct Args {
     #[command(flatten)]
     server: ServerArgs,
     #[command(flatten)]
-    reading: ReadingArgs,
+    reading: FileArgs,
+    #[command(flatten)]
+    reading_b: SecondFileArgs,
+}
+
+impl Args {
+    /// A file of that name comes first, as it did before there were hosted matrices.
+    fn hosted_id(&self) -> Option<&str> {
+        self.a.to_str().filter(|a| a.starts_with("hst_") && !a.contains('.') && !self.a.exists())
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        let (code, numbers) = (&self.code, &self.numbers);
+        let fixed_by_hosting = [
+            ("-t", code.t.is_some()),
+            ("-s", code.s.is_some()),
+            ("--scheme", code.scheme.is_some()),
+            ("--partition", code.partition.is_some()),
+            ("--public", code.public.is_some()),
+            ("--bits", numbers.bits.is_some()),
+            ("--precision", numbers.precision.is_some()),
+            ("--modulus", numbers.modulus.is_some()),
+            ("--transpose-a", self.transpose_a),
+            ("--local-workers", self.local_workers.is_some()),
+        ];
+        match (self.hosted_id(), fixed_by_hosting.iter().find(|(_, is_given)| *is_given)) {
+            (Some(_), Some((flag, _))) => {
+                Err(usage(format!("a hosted matrix is multiplied as it was hosted; leave out {flag}")))
+            }
+            (None, _) if self.top.is_some() => Err(usage("--top needs a hosted A; `sdmm host` makes one")),
+            _ if self.local_workers.is_some() && self.server.server.is_some() => Err(usage(
+                "--local-workers is for running without a server; drop it, or --server and SDMM_SERVER",
+            )),
+            _ => Ok(()),
+        }
+    }
 }
 
 /// One multiplication, and what it has made on the server so far.
@@ -81,25 +122,23 @@ struct Run<'a> {
     args: &'a Args,
     client: &'a Client,
     bars: Bars,
+    began: Instant,
     uploads: Vec<String>,
     job: Option<String>,
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    if args.local_workers.is_some() && args.server.server.is_some() {
-        return Err(usage(
-            "--local-workers is for running without a server; drop it, or --server and SDMM_SERVER",
-        ));
-    }
+    args.check()?;
     let (destination, bars, stop) = (args.output.open()?, Bars::new(args.quiet), signals::on_stop()?);
-    let (client, local) = if args.server.server.is_some() {
+    let (client, local) = if args.server.server.is_some() || args.hosted_id().is_some() {
         (args.server.client()?, None)
     } else {
         let local = local::start(&args.code, args.local_workers.map(Into::into)).await?;
         bars.say("note: workers on your own machine demonstrate the protocol and add no privacy");
         (local.client.clone(), Some(local))
     };
-    let mut run = Run { args: &args, client: &client, bars, uploads: Vec::new(), job: None };
+    let mut run =
+        Run { args: &args, client: &client, bars, began: Instant::now(), uploads: Vec::new(), job: None };
     let outcome = stop.run_until_cancelled(run.multiply(destination)).await;
     if local.is_none() {
         run.clean_up(&outcome).await;
@@ -108,20 +147,75 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 impl Run<'_> {
-    async fn multiply(&mut self, destination: Destination) -> anyhow::Result<()> {
-        let began = Instant::now();
-        let Args { a, b, reading, modulus, .. } = self.args;
-        let [for_a, for_b] = reading.options(modulus.is_some());
+    async fn multiply(&mut self, mut destination: Destination) -> anyhow::Result<()> {
+        let Args { reading, reading_b, numbers, .. } = self.args;
+        let for_a = reading.options(numbers.modulus.is_some());
+        let for_b = reading_b.options(&for_a);
+        match self.args.hosted_id() {
+            Some(id) => self.multiply_hosted(id, for_b, &mut destination).await?,
+            None => self.multiply_files(&for_a, &for_b, &mut destination).await?,
+        }
+        destination.finish()
+    }
+
+    async fn multiply_files(
+        &mut self,
+        for_a: &TableOptions,
+        for_b: &TableOptions,
+        destination: &mut Destination,
+    ) -> anyhow::Result<()> {
+        let Args { a, b, code, numbers, .. } = self.args;
         let is_shared = a == b && for_a == for_b;
         if a == "-" && b == "-" && !is_shared {
             return Err(usage("standard input can be read only once"));
         }
-        let first = self.upload(Operand::A, a, &for_a).await?;
-        let second = if is_shared { first.clone() } else { self.upload(Operand::B, b, &for_b).await? };
-        let job = self.submit(&first, &second).await?;
-        self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
+        let first = self.upload(Operand::A, a, for_a).await?;
+        let second = if is_shared { first.clone() } else { self.upload(Operand::B, b, for_b).await? };
+        let request = JobRequest {
+            t: code.t,
+            s: code.s,
+            scheme: code.scheme,
+            partition: code.partition,
+            public: code.public,
+            bits: numbers.bits,
+            precision: numbers.precision,
+            modulus: numbers.modulus_as_json()?,
+            field_polynomial: self.args.field_polynomial.clone(),
+            transpose_a: Some(self.args.transpose_a),
+            transpose_b: Some(self.args.transpose_b),
+            ..JobRequest::default()
+        };
+        let job = self.submit(&first.id, &second.id, request).await?;
         self.suggest_bits(&first, &second);
+        self.fetch(job, is_shared, destination).await
+    }
 
+    async fn multiply_hosted(
+        &mut self,
+        id: &str,
+        options: TableOptions,
+        destination: &mut Destination,
+    ) -> anyhow::Result<()> {
+        let mut input = Input::open(&self.args.b, Operand::B, options, self.args.transpose_b).await?;
+        let query = Query { client: self.client, id, b: input.file_of(0..input.rows())?, began: self.began };
+        if let Some(count) = self.args.top {
+            return query.top(count as usize, destination, &self.bars).await;
+        }
+        if query.b.len() <= QUERY_BYTES {
+            match query.product(destination, &self.bars).await {
+                Err(error)
+                    if is_refused_as(&error, Kind::TooLarge) || is_refused_as(&error, Kind::LossyFormat) => {}
+                outcome => return outcome,
+            }
+        }
+        let b = upload::bytes(self.client, query.b).await?;
+        self.uploads.push(b.id.clone());
+        let job = self.submit(id, &b.id, JobRequest::default()).await?;
+        self.fetch(job, false, destination).await
+    }
+
+    /// `is_shared` says that one file was both operands, so that the flags for A alone were used.
+    async fn fetch(&self, job: Job, is_shared: bool, destination: &mut Destination) -> anyhow::Result<()> {
         let job = jobs::wait(self.client, job, &self.bars).await?;
         for warning in &job.warnings {
             let worded = reading::with_flags(warning, warning.starts_with("B: ") && !is_shared);
@@ -136,9 +230,8 @@ impl Run<'_> {
         }
         destination.download(self.client, &job, &self.bars).await?;
         let size = job.result.map(|size| size.to_string()).unwrap_or_default();
-        let accuracy = job.error_bound.map_or("exact".into(), |bound| format!("error at most {bound:.1e}"));
-        self.bars
-            .say(format!("done: {size}, verified, {accuracy}, in {:.2} s", began.elapsed().as_secs_f64()));
+        let (accuracy, seconds) = (accuracy(job.error_bound), self.began.elapsed().as_secs_f64());
+        self.bars.say(format!("done: {size}, verified, {accuracy}, in {seconds:.2} s"));
         Ok(())
     }
 
@@ -148,26 +241,10 @@ impl Run<'_> {
         Ok(upload)
     }
 
-    async fn submit(&mut self, a: &Upload, b: &Upload) -> anyhow::Result<Job> {
-        let (args, client) = (self.args, self.client);
-        let request = JobRequest {
-            a_id: Some(a.id.clone()),
-            b_id: Some(b.id.clone()),
-            t: Some(args.code.t),
-            s: Some(args.code.s),
-            scheme: Some(args.code.scheme),
-            partition: args.code.partition,
-            bits: args.bits,
-            modulus: args
-                .modulus
-                .map(|modulus| serde_json::value::to_raw_value(&modulus.to_string()))
-                .transpose()?,
-            field_polynomial: args.field_polynomial.clone(),
-            transpose_a: Some(args.transpose_a),
-            transpose_b: Some(args.transpose_b),
-            timeout_seconds: args.timeout_seconds,
-            ..JobRequest::default()
-        };
+    async fn submit(&mut self, a_id: &str, b_id: &str, settings: JobRequest) -> anyhow::Result<Job> {
+        let (client, timeout_seconds) = (self.client, self.args.timeout_seconds);
+        let request =
+            JobRequest { a_id: Some(a_id.into()), b_id: Some(b_id.into()), timeout_seconds, ..settings };
         let key = secret::random_hex::<16>();
         let job: Job = client
             .json_with_retries(|| {
@@ -175,11 +252,12 @@ impl Run<'_> {
             })
             .await?;
         self.job = Some(job.id.clone());
+        self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
         Ok(job)
     }
 
     fn suggest_bits(&self, a: &Upload, b: &Upload) {
-        let Args { bits, modulus, transpose_a, transpose_b, .. } = *self.args;
+        let Args { numbers: NumberArgs { bits, modulus, .. }, transpose_a, transpose_b, .. } = *self.args;
         let (a, b) = (a.summary(), b.summary());
         // An upload does not say whether it is a 1-D array, but the job was accepted, so one of the two fits.
         let arithmetic = [false, true].into_iter().find_map(|b_is_vector| {

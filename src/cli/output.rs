@@ -52,3 +52,7 @@ pub(super) fn table<const N: usize>(
 pub(super) fn short_time(time: &str) -> String {
     time.get(..19).map_or_else(|| time.into(), |seconds| format!("{seconds}Z"))
 }
+
+pub(super) fn accuracy(error_bound: Option<f64>) -> String {
+    error_bound.map_or("exact".into(), |bound| format!("error at most {bound:.1e}"))
+}

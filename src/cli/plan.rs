@@ -35,6 +35,9 @@ pub(super) struct Args {
     /// Count bytes and time for integers of this many bits, and not for one prime
     #[arg(long, value_name = "N", requires = "size")]
     bits: Option<u32>,
+    /// Plan for a hosted A, by the cost of a query with COLS columns
+    #[arg(long, requires = "size")]
+    hosted: bool,
     /// Compare every family on the chosen partition
     #[arg(long)]
     compare: bool,
@@ -45,7 +48,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "P")]
     failure_probability: Option<f64>,
     /// Draw each family's rate against T, for --partition, or its best rate for a pool of --workers
-    #[arg(long, value_name = "OUT.svg", conflicts_with = "json")]
+    #[arg(long, value_name = "OUT.svg", conflicts_with_all = ["json", "public", "hosted"])]
     plot: Option<PathBuf>,
     /// The largest T in the plot [default: 20]
     #[arg(long, value_name = "N", requires = "plot")]
@@ -61,21 +64,20 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let (CodeArgs { t, s, scheme, partition }, workers) = (args.code, args.workers);
+    let (CodeArgs { t, s, scheme, partition, public }, workers) = (args.code, args.workers);
     if let Some(path) = args.plot {
-        let svg = PlotRequest { partition, workers, at_least: args.at_least, s: Some(s), max_t: args.max_t }
-            .draw()?;
+        let svg = PlotRequest { partition, workers, at_least: args.at_least, s, max_t: args.max_t }.draw()?;
         std::fs::write(&path, svg).with_context(|| format!("cannot write {}", path.display()))?;
         note(format!("Wrote {}.", path.display()));
         return Ok(());
     }
     let [rows, inner, cols] = args.size.map_or([None; 3], |sizes| sizes.map(Some));
     let asked = PlanRequest {
-        public: None,
-        hosted: None,
-        t: Some(t),
-        s: Some(s),
-        scheme: Some(scheme),
+        public,
+        hosted: args.hosted.then_some(true),
+        t,
+        s,
+        scheme,
         partition,
         workers,
         rows,
@@ -108,8 +110,9 @@ fn plan_here(asked: &PlanRequest, max_workers: usize) -> Result<Plan, Problem> {
 pub(super) fn headline(plan: &Plan, primes: Option<usize>) -> String {
     let (Grid { k, m, l }, Plan { t, s, .. }) = (plan.partition, plan);
     let primes = primes.map(|primes| format!(", {}", plural(primes, "prime"))).unwrap_or_default();
+    let exposed = plan.public.map(|operand| format!(", {} public", operand.0)).unwrap_or_default();
     format!(
-        "{} on {}, partition {k},{m},{l}, t = {t}, s = {s}{primes}",
+        "{} on {}, partition {k},{m},{l}, t = {t}, s = {s}{primes}{exposed}",
         plan.scheme.0.name(),
         plural(plan.workers, "worker")
     )

@@ -34,6 +34,15 @@ impl Bars {
         self.bar("shares    {bar:24.cyan/blue} {pos}/{len} rounds  {msg}  {elapsed}", Some(total))
     }
 
+    /// The caller sets its length, once that is known.
+    pub(super) fn rows(&self) -> ProgressBar {
+        self.bar("placing   {bar:24.cyan/blue} {human_pos}/{human_len} rows  {msg}  {elapsed}", Some(0))
+    }
+
+    pub(super) fn waiting(&self, label: &'static str) -> ProgressBar {
+        self.bar("{prefix:9} {spinner} {msg}  {elapsed}", None).with_prefix(label)
+    }
+
     fn bar(&self, template: &str, total: Option<u64>) -> ProgressBar {
         let target = if self.quiet { ProgressDrawTarget::hidden() } else { ProgressDrawTarget::stderr() };
         let style =

@@ -1,62 +1,71 @@
-//! The flags that say how `multiply` reads its two files.
+//! The flags that say how to read a file.
 
 use std::ffi::OsString;
 
 use crate::protocol::api::TableOptions;
 
 #[derive(clap::Args)]
-#[command(next_help_heading = "Reading the files")]
-pub(super) struct ReadingArgs {
+#[command(next_help_heading = "Reading a file")]
+pub(super) struct FileArgs {
     /// Whether a table's first row names its columns [default: detected]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     header: Option<bool>,
-    /// The same for B, where it differs
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    header_b: Option<bool>,
     /// The columns to read: numbers from 1, ranges such as `2-5` or `3-`, or names, between commas
     #[arg(long, value_name = "LIST")]
     columns: Option<String>,
-    /// The same for B, where they differ; `1-` is all
-    #[arg(long, value_name = "LIST")]
-    columns_b: Option<String>,
     /// The decimal mark, `point` or `comma`, where a table leaves it in doubt
     #[arg(long, value_name = "MARK")]
     decimal: Option<String>,
-    /// The same for B, where it differs
-    #[arg(long, value_name = "MARK")]
-    decimal_b: Option<String>,
     /// The array to read from a safetensors, .npz or Octave file that has several
     #[arg(long, value_name = "NAME")]
     tensor: Option<String>,
-    /// The same for B, where it differs
-    #[arg(long, value_name = "NAME")]
-    tensor_b: Option<String>,
     /// Read whole numbers such as 1e+05 and 3.0 as integers, and refuse others [default: with --modulus]
     #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     integers: Option<bool>,
-    /// The same for B, where it differs
-    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
-    integers_b: Option<bool>,
 }
 
-impl ReadingArgs {
-    /// The options of A's upload and of B's, which is read as A is unless a flag says otherwise.
-    pub(super) fn options(&self, has_modulus: bool) -> [TableOptions; 2] {
-        let a = TableOptions {
+impl FileArgs {
+    pub(super) fn options(&self, has_modulus: bool) -> TableOptions {
+        TableOptions {
             header: self.header,
             columns: self.columns.clone(),
             decimal: self.decimal.clone(),
             tensor: self.tensor.clone(),
             integers: self.integers.or(has_modulus.then_some(true)),
-        };
-        let b = TableOptions {
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Reading B, where it differs from A")]
+pub(super) struct SecondFileArgs {
+    /// As --header
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    header_b: Option<bool>,
+    /// As --columns; `1-` is all
+    #[arg(long, value_name = "LIST")]
+    columns_b: Option<String>,
+    /// As --decimal
+    #[arg(long, value_name = "MARK")]
+    decimal_b: Option<String>,
+    /// As --tensor
+    #[arg(long, value_name = "NAME")]
+    tensor_b: Option<String>,
+    /// As --integers
+    #[arg(long, value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true")]
+    integers_b: Option<bool>,
+}
+
+impl SecondFileArgs {
+    /// B is read as A is, unless a flag says otherwise.
+    pub(super) fn options(&self, a: &TableOptions) -> TableOptions {
+        TableOptions {
             header: self.header_b.or(a.header),
             columns: self.columns_b.clone().or(a.columns.clone()),
             decimal: self.decimal_b.clone().or(a.decimal.clone()),
             tensor: self.tensor_b.clone().or(a.tensor.clone()),
             integers: self.integers_b.or(a.integers),
-        };
-        [a, b]
+        }
     }
 }
 

@@ -36,6 +36,11 @@ pub(super) async fn file(
     }
 }
 
+/// Uploads a file that is in memory.
+pub(super) async fn bytes(client: &Client, file: bytes::Bytes) -> Result<Upload, ClientError> {
+    client.json_with_retries(|| client.transfer(Method::POST, "/v1/matrices").body(file.clone())).await
+}
+
 async fn send(
     client: &Client,
     bars: &Bars,

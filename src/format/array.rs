@@ -8,7 +8,7 @@ use super::Parsed;
 use super::budget::{Budget, too_many_bytes};
 use super::error::{Place, ReadError, Result, invalid};
 use super::literal::Flaw;
-use crate::math::matrix::{Dtype, Entries, Matrix};
+use crate::math::matrix::{Dtype, Entries, Matrix, Wide};
 
 /// How a file stores each entry.
 #[derive(Clone, Copy)]
@@ -17,6 +17,26 @@ pub(super) enum Storage {
     BigEndian(Dtype),
     /// The high half of a float32, little-endian.
     Bfloat16,
+}
+
+impl Storage {
+    /// The bytes of an entry in the file.
+    pub(super) fn size(self) -> usize {
+        match self {
+            Self::LittleEndian(dtype) | Self::BigEndian(dtype) => dtype.size(),
+            Self::Bfloat16 => size_of::<bf16>(),
+        }
+    }
+}
+
+/// Where and how a file holds a matrix's entries.
+#[derive(Clone, Copy)]
+pub(super) struct Layout {
+    pub start: u64,
+    pub rows: usize,
+    pub cols: usize,
+    pub storage: Storage,
+    pub column_major: bool,
 }
 
 pub(super) struct Array<'a> {
@@ -34,9 +54,10 @@ impl Array<'_> {
             _ => return Err(wrong_rank(self.shape)),
         };
         let len = budget.entries(rows, cols)?;
-        let (dtype, stored_size) = match self.storage {
-            Storage::LittleEndian(dtype) | Storage::BigEndian(dtype) => (dtype, dtype.size()),
-            Storage::Bfloat16 => (Dtype::F32, size_of::<bf16>()),
+        let stored_size = self.storage.size();
+        let dtype = match self.storage {
+            Storage::LittleEndian(dtype) | Storage::BigEndian(dtype) => dtype,
+            Storage::Bfloat16 => Dtype::F32,
         };
         if (len as u64).saturating_mul(stored_size as u64) > budget.limits.max_bytes {
             return Err(too_many_bytes(&format!("a {rows} × {cols} array"), budget.limits));
@@ -49,7 +70,8 @@ impl Array<'_> {
             1 => read_columns::<1>(input, stored, rows, budget),
             2 => read_columns::<2>(input, stored, rows, budget),
             4 => read_columns::<4>(input, stored, rows, budget),
-            _ => read_columns::<8>(input, stored, rows, budget),
+            8 => read_columns::<8>(input, stored, rows, budget),
+            _ => read_columns::<{ size_of::<Wide>() }>(input, stored, rows, budget),
         }?;
         match self.storage {
             Storage::LittleEndian(_) => {}
@@ -103,7 +125,7 @@ fn read_columns<const SIZE: usize>(
     budget: &Budget,
 ) -> Result<()> {
     const BLOCK_BYTES: usize = 512 << 10;
-    let mut buffer = budget.zeros(out.len().min(BLOCK_BYTES))?;
+    let mut buffer = budget.zeros(out.len().min(BLOCK_BYTES / SIZE * SIZE))?;
     let out = out.as_chunks_mut::<SIZE>().0;
     let cols = out.len() / rows;
     for start in (0..out.len()).step_by(BLOCK_BYTES / SIZE) {

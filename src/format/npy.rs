@@ -3,7 +3,7 @@
 use std::io::{self, Read, Write};
 
 use super::Parsed;
-use super::array::{Array, Storage, is_at_end, read_exactly};
+use super::array::{Array, Layout, Storage, is_at_end, read_exactly};
 use super::budget::Budget;
 use super::error::{ReadError, Result, invalid};
 use super::literal::parse_count;
@@ -85,17 +85,22 @@ impl Header {
         if self.code().starts_with(['S', 'U']) { Outline::NotNumbers } else { Outline::Shape(&self.shape) }
     }
 
-    /// Reads the rest of the file.
-    pub(super) fn read_entries(&self, input: &mut dyn Read, budget: &Budget) -> Result<Parsed> {
+    fn storage(&self) -> Result<Storage> {
         let code = self.code();
         let dtype = Dtype::ALL.iter().copied().find(|&dtype| type_code(dtype).as_deref() == Some(code));
         let dtype = dtype.ok_or_else(|| unsupported(code))?;
-        let storage = if self.descr.starts_with('>') {
-            Storage::BigEndian(dtype)
-        } else {
-            Storage::LittleEndian(dtype)
-        };
-        let array = Array { shape: &self.shape, storage, column_major: self.fortran_order };
+        Ok(if self.descr.starts_with('>') { Storage::BigEndian(dtype) } else { Storage::LittleEndian(dtype) })
+    }
+
+    /// How the entries lie after the header, if the array is 2-D.
+    pub(super) fn layout(&self) -> Result<Option<Layout>> {
+        let [rows, cols] = self.shape[..] else { return Ok(None) };
+        Ok(Some(Layout { start: 0, rows, cols, storage: self.storage()?, column_major: self.fortran_order }))
+    }
+
+    /// Reads the rest of the file.
+    pub(super) fn read_entries(&self, input: &mut dyn Read, budget: &Budget) -> Result<Parsed> {
+        let array = Array { shape: &self.shape, storage: self.storage()?, column_major: self.fortran_order };
         let parsed = array.read(input, budget)?;
         if !is_at_end(input)? {
             return Err(invalid("the .npy file goes on past its last entry; save one array to a file"));

@@ -13,6 +13,11 @@ pub(crate) struct Limits {
     pub max_bytes: u64,
 }
 
+impl Limits {
+    /// For a reader whose memory is bounded by other means.
+    pub(crate) const NONE: Self = Self { max_entries: 1 << 48, max_bytes: 1 << 56 };
+}
+
 impl Default for Limits {
     fn default() -> Self {
         Self { max_entries: 1 << 28, max_bytes: 4 << 30 }

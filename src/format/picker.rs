@@ -112,17 +112,22 @@ impl<'a> Picker<'a> {
 
     pub(super) fn finish(self) -> Result<Parsed> {
         self.check_choice()?;
+        let warning = self.warning();
         let mut parsed = self.outcome.expect("every array that is preferred is read")?;
-        if self.wanted.is_none() && self.all.count > 1 {
-            parsed.warnings.push(format!(
+        parsed.warnings.extend(warning);
+        Ok(parsed)
+    }
+
+    pub(super) fn warning(&self) -> Option<String> {
+        (self.wanted.is_none() && self.all.count > 1).then(|| {
+            format!(
                 "read {} from the {} file, and skipped {} more, none of them a matrix; \
                  set `tensor` to its name to confirm",
                 self.picked,
                 self.kind,
                 self.all.count - 1,
-            ));
-        }
-        Ok(parsed)
+            )
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use safetensors::Dtype as Stored;
 use safetensors::tensor::{Metadata, TensorInfo};
 
 use super::Parsed;
-use super::array::{Array, Storage, cut_short, is_at_end, read_exactly};
+use super::array::{Array, Layout, Storage, cut_short, is_at_end, read_exactly};
 use super::budget::{Budget, too_many_bytes};
 use super::error::{ReadError, Result, invalid};
 use super::picker::{Outline, Picker};
@@ -29,6 +29,30 @@ pub(super) fn read(mut input: Bytes, wanted: Option<&str>, budget: &Budget) -> R
     if header.data_len() as u64 > budget.limits.max_bytes {
         return Err(too_many_bytes("the file", budget.limits));
     }
+    let (mut picker, tensor) = pick(&header, wanted)?;
+    picker.keep(read_tensor(&mut input, tensor, budget))?;
+    let parsed = picker.finish()?;
+    skip(&mut input, header.data_len() - tensor.data_offsets.1)?;
+    if !is_at_end(&mut input)? {
+        return Err(invalid("the safetensors file goes on past its last tensor; save it again"));
+    }
+    Ok(parsed)
+}
+
+/// If the tensor is 2-D: how it lies after the header, the length of all the tensors, and any warning.
+pub(super) fn locate(
+    input: &mut dyn Read,
+    wanted: Option<&str>,
+    budget: &Budget,
+) -> Result<Option<(Layout, u64, Vec<String>)>> {
+    let header = read_header(input, budget)?;
+    let (picker, tensor) = pick(&header, wanted)?;
+    let (&[rows, cols], Ok(storage)) = (&tensor.shape[..], storage(tensor.dtype)) else { return Ok(None) };
+    let layout = Layout { start: tensor.data_offsets.0 as u64, rows, cols, storage, column_major: false };
+    Ok(Some((layout, header.data_len() as u64, picker.warning().into_iter().collect())))
+}
+
+fn pick<'a>(header: &'a Metadata, wanted: Option<&'a str>) -> Result<(Picker<'a>, &'a TensorInfo)> {
     let mut tensors: Vec<_> = header.tensors().into_iter().collect();
     tensors.sort_unstable_by(|(a, _), (b, _)| a.cmp(b));
     let mut picker = Picker::new("safetensors", wanted);
@@ -39,18 +63,11 @@ pub(super) fn read(mut input: Bytes, wanted: Option<&str>, budget: &Budget) -> R
         }
     }
     picker.check_choice()?;
-    let tensor = picked.expect("the choice was checked");
-    picker.keep(read_tensor(&mut input, tensor, budget))?;
-    let parsed = picker.finish()?;
-    skip(&mut input, header.data_len() - tensor.data_offsets.1)?;
-    if !is_at_end(&mut input)? {
-        return Err(invalid("the safetensors file goes on past its last tensor; save it again"));
-    }
-    Ok(parsed)
+    Ok((picker, picked.expect("the choice was checked")))
 }
 
 /// Once parsed, the tensors are known to lie end to end, each as long as its shape and type make it.
-fn read_header(input: &mut Bytes, budget: &Budget) -> Result<Metadata> {
+fn read_header(input: &mut dyn Read, budget: &Budget) -> Result<Metadata> {
     let mut len = [0; 8];
     read_exactly(input, &mut len)?;
     let len = usize::try_from(u64::from_le_bytes(len)).unwrap_or(usize::MAX);

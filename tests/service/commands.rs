@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::support::*;
 
 /// The exit code, standard output and standard error.
-fn run(command: &mut Command) -> (i32, String, String) {
+pub fn run(command: &mut Command) -> (i32, String, String) {
     let output = command.output().unwrap();
     (
         output.status.code().unwrap(),
@@ -16,7 +16,7 @@ fn run(command: &mut Command) -> (i32, String, String) {
     )
 }
 
-fn client(api: &Api, arguments: &[&str]) -> Command {
+pub fn client(api: &Api, arguments: &[&str]) -> Command {
     let mut command = command(arguments);
     command.env("SDMM_SERVER", &api.url).env("SDMM_API_KEY", &api.key);
     command

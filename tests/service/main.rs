@@ -10,6 +10,7 @@ mod held_shares;
 mod hosted;
 #[cfg(feature = "postgres-tests")]
 mod hosted_campaign;
+mod hosted_commands;
 mod hosted_faults;
 mod lifecycle;
 mod misbehaviour;

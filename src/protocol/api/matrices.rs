@@ -1,9 +1,18 @@
 //! Uploads.
 
+use std::{fmt::Display, str::FromStr};
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use crate::{math::number::Summary, protocol::report::DtypeName};
+use crate::{
+    format::{Limits, ReadOptions},
+    math::number::Summary,
+    protocol::{
+        problem::{Kind, Problem},
+        report::DtypeName,
+    },
+};
 
 /// An uploaded matrix, without its entries.
 #[derive(Clone, Serialize, Deserialize, ToSchema)]
@@ -57,4 +66,22 @@ pub(crate) struct TableOptions {
     /// Whether to read whole numbers such as `1e+05` and `3.0` as integers, and refuse any other.
     #[param(nullable = false)]
     pub integers: Option<bool>,
+}
+
+impl TableOptions {
+    pub(crate) fn for_reader(self, limits: Limits) -> Result<ReadOptions, Problem> {
+        let Self { header, columns, decimal, tensor, integers } = self;
+        Ok(ReadOptions {
+            header,
+            columns: parse(columns)?,
+            decimal: parse(decimal)?,
+            tensor,
+            integers,
+            limits,
+        })
+    }
+}
+
+fn parse<T: FromStr<Err: Display>>(text: Option<String>) -> Result<Option<T>, Problem> {
+    text.map(|text| text.parse().map_err(|error| Kind::InvalidRequest.because(error))).transpose()
 }

@@ -1,6 +1,6 @@
 //! Matrices as the bodies of requests and replies, in any file format.
 
-use std::{fmt::Display, io, str::FromStr};
+use std::io;
 
 use axum::{body::Body, http::HeaderMap};
 use tokio::runtime::Handle;
@@ -11,7 +11,7 @@ use super::{
     transfer::{self, BodyReader, Slot},
 };
 use crate::{
-    format::{self, Format, Parsed, ReadOptions},
+    format::{self, Format, Parsed},
     math::matrix::{Dtype, Matrix},
     protocol::{
         api::TableOptions,
@@ -36,16 +36,8 @@ pub(super) async fn receive(
     headers: &HeaderMap,
     body: Body,
 ) -> Result<(Parsed, Slot), Problem> {
-    let TableOptions { header, columns, decimal, tensor, integers } = options;
     let limits = app.coordinator.config.limits;
-    let options = ReadOptions {
-        header,
-        columns: option(columns)?,
-        decimal: option(decimal)?,
-        tensor,
-        integers,
-        limits,
-    };
+    let options = options.for_reader(limits)?;
     if http::content_length(headers).is_some_and(|length| length > limits.max_bytes) {
         return Err(Kind::TooLarge.because(format!(
             "an upload may have at most {} bytes; send a smaller file, or raise the server's --max-upload-bytes",
@@ -64,10 +56,6 @@ pub(super) async fn receive(
         Ok((parsed?, slot))
     })
     .await
-}
-
-fn option<T: FromStr<Err: Display>>(text: Option<String>) -> Result<Option<T>, Problem> {
-    text.map(|text| text.parse().map_err(|error| Kind::InvalidRequest.because(error))).transpose()
 }
 
 /// The matrix as a file, in a format that has passed [`check_exact`]. The slot is held until it is sent.

@@ -1,0 +1,104 @@
+//! Reading a matrix file on this machine, for the commands that send it in another form.
+
+use std::{fs::File, io, ops::Range, path::Path};
+
+use anyhow::Context;
+
+use super::{
+    exit::Stop,
+    output::{note, printable},
+    reading,
+};
+use crate::{
+    format::{self, Format, Limits, Pieces, ReadError},
+    math::{matrix::Matrix, number::Operand},
+    protocol::api::TableOptions,
+    server::resources,
+};
+
+pub(super) struct Input {
+    pub name: String,
+    pub side: Operand,
+    pieces: Pieces,
+}
+
+impl Input {
+    /// Opens the file, or reads standard input for `-`. A 1-D array is a row as A, and a column as B.
+    pub(super) async fn open(
+        path: &Path,
+        side: Operand,
+        options: TableOptions,
+        transposed: bool,
+    ) -> anyhow::Result<Self> {
+        let (name, path) = (path.display().to_string(), path.to_owned());
+        let options = options.for_reader(Limits::NONE)?;
+        // On another thread, since a pipe may stay silent and Ctrl-C must still be heard.
+        let opened = tokio::task::spawn_blocking(move || {
+            let mut left = resources::default_memory();
+            let mut reserve = |bytes| left.checked_sub(bytes as u64).inspect(|&rest| left = rest).is_some();
+            if path == Path::new("-") {
+                return format::read(io::stdin(), &options, &mut reserve).map(Pieces::from);
+            }
+            let file = File::open(&path).map_err(ReadError::Io)?;
+            if path.is_file() {
+                Pieces::open(file, &options, &mut reserve)
+            } else {
+                format::read(file, &options, &mut reserve).map(Pieces::from)
+            }
+        });
+        let mut pieces = opened.await?.map_err(|error| refusal(&name, side, error))?;
+        if transposed != (pieces.vector && side == Operand::B) {
+            pieces.transpose();
+        }
+        Ok(Self { name, side, pieces })
+    }
+
+    pub(super) fn rows(&self) -> usize {
+        self.pieces.rows()
+    }
+
+    pub(super) fn row_bytes(&self) -> usize {
+        self.pieces.row_bytes()
+    }
+
+    /// These rows, as a file that the server reads exactly.
+    pub(super) fn file_of(&mut self, rows: Range<usize>) -> anyhow::Result<bytes::Bytes> {
+        let place = self.place_of(&rows);
+        let matrix = self.pieces.read(rows).map_err(|error| refusal(&place, self.side, error))?;
+        for warning in self.pieces.warnings.drain(..) {
+            note(printable(&format!(
+                "warning: {place}: {}",
+                reading::with_flags(&warning, self.side == Operand::B)
+            )));
+        }
+        exact_file(&matrix).context("cannot encode the rows")
+    }
+
+    /// For a message that counts rows from the first of these.
+    pub(super) fn place_of(&self, rows: &Range<usize>) -> String {
+        match rows.start {
+            0 => self.name.clone(),
+            skipped => format!("{}, counting from its row {}", self.name, skipped + 1),
+        }
+    }
+}
+
+fn exact_file(matrix: &Matrix) -> io::Result<bytes::Bytes> {
+    let mut file = Vec::new();
+    format::write(
+        matrix,
+        if Format::Npy.holds(matrix.dtype()) { Format::Npy } else { Format::Json },
+        &mut file,
+    )?;
+    Ok(file.into())
+}
+
+fn refusal(place: &str, side: Operand, error: ReadError) -> Stop {
+    Stop::BadInput(match error {
+        ReadError::Io(error) => format!("cannot read {place}: {error}"),
+        ReadError::NoMemory => {
+            format!("{place}: {error}; save it as .npy or safetensors, which are read a piece at a time")
+        }
+        _ => format!("{place}: {}", reading::with_flags(&error.to_string(), side == Operand::B)),
+    })
+}

@@ -1,0 +1,179 @@
+//! Sending a hosted matrix its rows, in pieces, and waiting for them to take effect.
+
+use std::{ops::Range, time::Duration};
+
+use anyhow::Context;
+use indicatif::ProgressBar;
+use reqwest::{Method, header::CONTENT_TYPE};
+use serde::Serialize;
+
+use super::{
+    exit::{Stop, is_refused_as},
+    hosted::path,
+    input::Input,
+    output::{note, printable},
+    progress::Bars,
+    upload,
+};
+use crate::protocol::{
+    api::{HostRequest, Hosted, RowsRequest},
+    client::{Client, ClientError},
+    problem::Kind,
+    secret,
+};
+
+/// A piece starts at this size, and is halved while the server finds it too large.
+const PIECE_BYTES: usize = 64 << 20;
+
+/// Where the next piece goes.
+pub(super) enum Target {
+    New(Box<HostRequest>),
+    Rows { id: String, first_row: Option<usize> },
+}
+
+pub(super) struct Placing<'a> {
+    client: &'a Client,
+    bar: ProgressBar,
+    pub target: Target,
+    /// The rows that the server has accepted so far.
+    pub rows_sent: usize,
+    /// Whether it may have accepted one more piece, whose reply never came.
+    pub is_in_doubt: bool,
+    /// The piece that is uploaded, until it is erased.
+    upload: Option<String>,
+}
+
+impl<'a> Placing<'a> {
+    pub(super) fn new(client: &'a Client, bars: &Bars, target: Target) -> Self {
+        Self { client, bar: bars.rows(), target, rows_sent: 0, is_in_doubt: false, upload: None }
+    }
+
+    /// The matrix, once every row is in effect.
+    pub(super) async fn send(&mut self, input: &mut Input) -> anyhow::Result<Hosted> {
+        let mut height = (PIECE_BYTES / input.row_bytes()).max(1);
+        let mut accepted = None;
+        self.bar.set_length(input.rows() as u64);
+        while self.rows_sent < input.rows() {
+            let rows = self.rows_sent..input.rows().min(self.rows_sent + height);
+            let sent = self.send_piece(input, rows.clone(), accepted.as_ref()).await;
+            self.erase_upload().await;
+            match sent {
+                Ok(piece) => accepted = Some(piece),
+                Err(error) if rows.len() > 1 && is_refused_as(&error, Kind::TooLarge) => {
+                    height = rows.len() / 2
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        let hosted = settle(self.client, &accepted.context("a matrix has a row")?, &self.bar).await;
+        self.bar.finish_and_clear();
+        hosted
+    }
+
+    /// A piece is uploaded while the one before is placed, and written once that is in effect. So no
+    /// piece can follow one that failed.
+    async fn send_piece(
+        &mut self,
+        input: &mut Input,
+        rows: Range<usize>,
+        previous: Option<&Accepted>,
+    ) -> anyhow::Result<Accepted> {
+        let place = input.place_of(&rows);
+        let file = input.file_of(rows.clone())?;
+        let a_id = Some(upload::bytes(self.client, file).await.with_context(|| place.clone())?.id);
+        self.upload.clone_from(&a_id);
+        if let Some(previous) = previous {
+            settle(self.client, previous, &self.bar).await?;
+            self.bar.set_position(rows.start as u64);
+        }
+        let (submission, first_row) = match &mut self.target {
+            Target::New(request) => {
+                request.a_id = a_id;
+                (Submission::new("/v1/hosted".into(), request)?, None)
+            }
+            Target::Rows { id, first_row } => {
+                let request = RowsRequest { a: None, a_id, first_row: *first_row };
+                (Submission::new(path(id) + "/rows", &request)?, *first_row)
+            }
+        };
+        self.is_in_doubt = true;
+        let accepted = submission.send(self.client).await;
+        self.is_in_doubt = accepted.as_ref().is_err_and(ClientError::is_passing);
+        let hosted = accepted.context(place)?;
+        self.target =
+            Target::Rows { id: hosted.id.clone(), first_row: first_row.map(|row| row + rows.len()) };
+        self.rows_sent = rows.end;
+        Ok(Accepted { hosted, submission: Some(submission) })
+    }
+
+    /// If this fails, the upload expires by itself.
+    pub(super) async fn erase_upload(&mut self) {
+        if let Some(id) = &self.upload {
+            let request = self.client.request(Method::DELETE, &format!("/v1/matrices/{id}"));
+            let _ = self.client.send(request.timeout(Duration::from_secs(5))).await;
+            self.upload = None;
+        }
+    }
+}
+
+/// A request for a change, which its key makes safe to repeat.
+struct Submission {
+    path: String,
+    key: String,
+    body: Vec<u8>,
+}
+
+impl Submission {
+    fn new(path: String, body: &impl Serialize) -> serde_json::Result<Self> {
+        Ok(Self { path, key: secret::random_hex::<16>(), body: serde_json::to_vec(body)? })
+    }
+
+    async fn send(&self, client: &Client) -> Result<Hosted, ClientError> {
+        let request = || client.request(Method::POST, &self.path).header("idempotency-key", &self.key);
+        client
+            .json_with_retries(|| request().header(CONTENT_TYPE, "application/json").body(self.body.clone()))
+            .await
+    }
+}
+
+/// A change that a 202 told of.
+pub(super) struct Accepted {
+    hosted: Hosted,
+    submission: Option<Submission>,
+}
+
+impl From<Hosted> for Accepted {
+    fn from(hosted: Hosted) -> Self {
+        Self { hosted, submission: None }
+    }
+}
+
+/// Waits until the change is in effect, through restarts of the server.
+pub(super) async fn settle(client: &Client, change: &Accepted, bar: &ProgressBar) -> anyhow::Result<Hosted> {
+    let Accepted { hosted: accepted, submission } = change;
+    let (path, mut announced) = (path(&accepted.id), None);
+    let patience = if bar.is_hidden() { 2.0 } else { 0.25 };
+    loop {
+        let hosted: Hosted = client
+            .json_with_retries(|| client.request(Method::GET, &path).query(&[("wait", patience)]))
+            .await?;
+        let progress = &hosted.progress;
+        if hosted.change - progress.pending_changes >= accepted.change {
+            let failed = hosted.last_failed_change.unwrap_or(0);
+            if failed == accepted.change || hosted.rows == 0 {
+                let cause = hosted.error.map(|error| format!(": {error}")).unwrap_or_default();
+                return Err(Stop::JobFailed(format!("placing failed{cause}")).into());
+            }
+            // Another client's later failure may hide this one's, which repeating the request shows.
+            if let Some(submission) = submission.as_ref().filter(|_| failed > accepted.change) {
+                submission.send(client).await?;
+            }
+            return Ok(hosted);
+        }
+        bar.set_message(format!("{} of {} segments", progress.segments_done, progress.segments));
+        if let Some(what) = progress.waiting_for.as_ref().filter(|&what| Some(what) != announced.as_ref()) {
+            bar.suspend(|| note(format!("waiting for {}", printable(what))));
+        }
+        announced = hosted.progress.waiting_for;
+    }
+}
