@@ -117,6 +117,21 @@ class Api:
             if "finished_at" in state:
                 return state
 
+    def host(self, matrix: Array, **request: Any) -> str:
+        """The hosted matrix's id, once it is ready."""
+        hosted = self.call("POST", "/v1/hosted", json={"a_id": self.upload(matrix), **request}).json()["id"]
+        self.wait_until_ready(hosted)
+        return str(hosted)
+
+    def wait_until_ready(self, hosted: str) -> None:
+        path = f"/v1/hosted/{hosted}?wait=30"
+        until(lambda: self.call("GET", path).json()["status"] == "ready", "the matrix is ready", 180)
+
+    def query(self, hosted: str, b: Array) -> Array:
+        reply = self.call("POST", f"/v1/hosted/{hosted}/multiply?format=npy", json=b.tolist())
+        product: Array = np.load(io.BytesIO(reply.content))
+        return product
+
     def product(self, job: str) -> Array:
         self.wait(job)
         product: Array = np.load(io.BytesIO(self.call("GET", f"/v1/jobs/{job}/download").content))

@@ -8,7 +8,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 import requests
-from harness import ADMIN_KEY, Api, Coordinator, until
+from harness import ADMIN_KEY, Api, Coordinator, Sdmm, until
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
@@ -340,6 +340,33 @@ def test_jobs_are_paged_and_filtered(page, server, keep):
         until(lambda ids=expected: page.each(".jobs tbody a", "e.title") == ids, "the page has turned")
     page.find("select").send_keys("failed")
     page.shows("No jobs here")
+
+
+def test_a_hosted_matrix_shows_its_holders_its_queries_and_a_repair(page, server, keep):
+    workers = {domain: keep(Sdmm("worker")) for domain in "abc"}
+    for domain, worker in workers.items():
+        server.api.register(worker.url, domain)
+    page.open("#/hosted")
+    page.shows("Nothing is hosted")
+    a = np.arange(12).reshape(4, 3)
+    hosted = server.api.host(a, name="<b>weights</b>", bits=4)
+
+    def fact(label):
+        return page.each(f'.facts [data-key="{label}"] dd')
+
+    def is_being_queried():
+        assert np.array_equal(server.api.query(hosted, a.T), a @ a.T)
+        return fact("Queries a second") not in (["0"], ["–"])
+
+    page.shows("<b>weights</b>")
+    page.shows("ready")
+    assert sorted(page.each(".holders tbody tr")) == ["a✓held4", "b✓held4", "c✓held4"]
+    until(is_being_queried, "the page shows a rate")
+    page.assert_fits()
+    workers["b"].kill()
+    page.shows("degraded")
+    workers["b"].start()
+    until(lambda: fact("Repairs") == ["1"], "the page shows the repair")
 
 
 def test_a_hidden_tab_does_not_poll(page):

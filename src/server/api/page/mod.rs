@@ -29,6 +29,7 @@ const FILES: &[(&str, &str, &str)] = &[
     asset!("api.js", SCRIPT),
     asset!("dom.js", SCRIPT),
     asset!("format.js", SCRIPT),
+    asset!("hosted.js", SCRIPT),
     asset!("job.js", SCRIPT),
     asset!("jobs.js", SCRIPT),
     asset!("live.js", SCRIPT),

@@ -2,6 +2,7 @@
 
 import { forgetKey, hasKey, session, signIn } from "./api.js";
 import { failure, patch } from "./dom.js";
+import { showHosted } from "./hosted.js";
 import { showJob } from "./job.js";
 import { showJobs } from "./jobs.js";
 import { showPlanner } from "./planner.js";
@@ -15,6 +16,7 @@ let shown = new AbortController();
 function chosenView() {
   const id = location.hash.match(/^#\/jobs\/([\w-]+)$/)?.[1];
   if (id) return { section: "#/jobs", title: `Job ${id}`, show: (root, signal) => showJob(root, signal, id) };
+  if (location.hash === "#/hosted") return { section: "#/hosted", title: "Hosted", show: showHosted };
   if (location.hash === "#/pool") return { section: "#/pool", title: "Pool", show: showPool };
   if (location.hash === "#/planner") return { section: "#/planner", title: "Planner", show: showPlanner };
   return { section: "#/jobs", title: "Jobs", show: showJobs };

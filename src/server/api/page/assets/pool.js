@@ -65,7 +65,10 @@ function replica({ id, url, pinned, fault }) {
 }
 
 function lie({ job_id, since }, onclick) {
+  const place = job_id.startsWith("hst_")
+    ? h("a", { href: "#/hosted", title: job_id }, "a query")
+    : h("a", { href: `#/jobs/${job_id}` }, "this job");
   return h("div.lie",
-    h("span.small", "Gave a wrong answer in ", h("a", { href: `#/jobs/${job_id}` }, "this job"), `, ${moment(since)}`),
+    h("span.small", "Gave a wrong answer in ", place, `, ${moment(since)}`),
     h("button", { onclick }, "Clear quarantine"));
 }
