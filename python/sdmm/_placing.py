@@ -14,8 +14,8 @@ class _Accepted:
     """A change that may not be in effect yet."""
 
     hosted: Json
-    # Whether it adds rows, so that their arrival shows it to be in effect.
-    is_append: bool
+    # Repeating it tells whether it failed.
+    request: Request | None = None
 
 
 def host(connection: Connection, matrix: Array, fields: Json) -> Json:
@@ -28,7 +28,7 @@ def host(connection: Connection, matrix: Array, fields: Json) -> Json:
             with connection.uploaded(first, progress) as upload:
                 hosted = connection.create("/v1/hosted", fields | {"a_id": upload})
                 path = f"/v1/hosted/{hosted['id']}"
-            accepted = _Accepted(hosted, is_append=True)
+            accepted = _Accepted(hosted)
             for piece, start in _pieces(connection, matrix, len(first), progress):
                 accepted = _send(connection, path, piece, start, None, accepted, progress)
             return _settle(connection, accepted, progress)
@@ -62,7 +62,7 @@ def write(connection: Connection, path: str, rows: Array, first_row: int | None)
 def refresh(connection: Connection, path: str) -> Json:
     with connection.progress() as progress:
         hosted = connection.json(Request("POST", f"{path}/refresh"))
-        return _settle(connection, _Accepted(hosted, is_append=False), progress)
+        return _settle(connection, _Accepted(hosted), progress)
 
 
 def first_version(connection: Connection, path: str) -> Json:
@@ -104,15 +104,15 @@ def _send(
 ) -> _Accepted:
     """Uploads a piece while the one before is placed, and writes it only once that is in effect.
 
-    A later success clears the matrix's `error`, so with two pieces pending a lost one could go unnoticed.
+    So no piece can follow one that failed.
     """
     try:
         with connection.uploaded(piece, progress) as upload:
             if previous:
                 _settle(connection, previous, progress)
             body = {"a_id": upload} if first_row is None else {"a_id": upload, "first_row": first_row}
-            hosted = connection.json(Request.once(f"{path}/rows", body))
-            return _Accepted(hosted, is_append=first_row is None)
+            request = Request.once(f"{path}/rows", body)
+            return _Accepted(connection.json(request), request)
     except Error as error:
         if start and error.type.endswith("/invalid-matrix"):
             error.add_note(f"The rows went in pieces, and this one's row 1 is at index {start} of the array.")
@@ -120,17 +120,17 @@ def _send(
 
 
 def _settle(connection: Connection, accepted: _Accepted, progress: Progress) -> Json:
-    hosted = accepted.hosted
-    rows = hosted["rows_accepted"]
-    while hosted["status"] == "placing":
+    change = accepted.hosted["change"]
+    hosted = _poll(connection, accepted.hosted, progress)
+    while hosted["change"] - hosted["progress"]["pending_changes"] < change:
         hosted = _poll(connection, hosted, progress)
-        # Other writers can keep it `placing` for ever.
-        if accepted.is_append and hosted["rows"] >= rows and not hosted.get("error"):
-            return hosted
-    if problem := hosted.get("error"):
-        raise Error._from_problem(problem)
-    if hosted["rows"] < rows:
-        raise Error(f"a change failed: the matrix has {hosted['rows']} rows, and {rows} were accepted")
+    last_failed = hosted.get("last_failed_change", 0)
+    if last_failed == change or hosted["rows"] == 0:
+        problem = hosted.get("error")
+        raise Error._from_problem(problem) if problem else Error("the change failed")
+    # Another writer's later failure may hide this one's.
+    if last_failed > change and accepted.request:
+        connection.json(accepted.request)
     return hosted
 
 

@@ -184,7 +184,9 @@ def test_a_change_that_fails_after_its_acceptance_raises(pool, relay):
     def report_a_failure(forward):
         reply = forward()
         error = {"type": "/problems/no-room", "title": "No room", "status": 507, "detail": "they are full"}
-        hosted = json.loads(reply.body) | {"status": "ready", "error": error}
+        hosted = json.loads(reply.body)
+        hosted |= {"error": error, "last_failed_change": hosted["change"]}
+        hosted["progress"]["pending_changes"] = 0
         return replace(reply, body=json.dumps(hosted).encode())
 
     hosted = pool.host(A)
