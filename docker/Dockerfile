@@ -13,7 +13,7 @@ RUN test -s /etc/ssl/certs/ca-certificates.crt || { \
       apt-get update && apt-get install -y --no-install-recommends ca-certificates && \
       rm -rf /var/lib/apt/lists/*; }
 RUN install -d -o 10001 -g 10001 -m 700 /var/lib/sdmm
-COPY docker/sdmm-setup /usr/local/bin/
+COPY docker/sdmm-setup docker/sdmm-replica /usr/local/bin/
 # A number, so that Kubernetes can tell that it is not root.
 USER 10001:10001
 WORKDIR /var/lib/sdmm

@@ -55,7 +55,7 @@ x-coordinator: &coordinator
 
 x-worker: &worker
   <<: *sdmm
-  command: [worker]
+  entrypoint: [sdmm-replica]
   restart: unless-stopped
   stop_grace_period: 35s
   environment:
@@ -139,27 +139,27 @@ services:
   worker-a:
     <<: *worker
     networks: [domain-a]
-    volumes: ["key-a:/secrets:ro"]
+    volumes: ["key-a:/secrets:ro", "shares-a:/var/lib/sdmm"]
   worker-b:
     <<: *worker
     networks: [domain-b]
-    volumes: ["key-b:/secrets:ro"]
+    volumes: ["key-b:/secrets:ro", "shares-b:/var/lib/sdmm"]
   worker-c:
     <<: *worker
     networks: [domain-c]
-    volumes: ["key-c:/secrets:ro"]
+    volumes: ["key-c:/secrets:ro", "shares-c:/var/lib/sdmm"]
   worker-d:
     <<: *worker
     networks: [domain-d]
-    volumes: ["key-d:/secrets:ro"]
+    volumes: ["key-d:/secrets:ro", "shares-d:/var/lib/sdmm"]
   worker-e:
     <<: *worker
     networks: [domain-e]
-    volumes: ["key-e:/secrets:ro"]
+    volumes: ["key-e:/secrets:ro", "shares-e:/var/lib/sdmm"]
   worker-f:
     <<: *worker
     networks: [domain-f]
-    volumes: ["key-f:/secrets:ro"]
+    volumes: ["key-f:/secrets:ro", "shares-f:/var/lib/sdmm"]
 
   # The command line, with the admin key, in the folder SDMM_FILES.
   client:
@@ -196,3 +196,9 @@ volumes:
   key-d:
   key-e:
   key-f:
+  shares-a:
+  shares-b:
+  shares-c:
+  shares-d:
+  shares-e:
+  shares-f:

@@ -26,10 +26,10 @@ def multiply(api, **options):
 
 
 @contextmanager
-def steady_traffic(stack):
+def steady_traffic(stack, hosted=None):
     """Checks one job after another, as a client that turns to the other coordinator when one is away.
 
-    Gives a function that waits for the next right product.
+    If A is `hosted`, a query follows each job. Gives a function that waits for the next right product.
     """
     apis, stop, checked = itertools.cycle(map(stack.api, COORDINATORS)), threading.Event(), []
 
@@ -55,6 +55,8 @@ def steady_traffic(stack):
         }
         job = on_either(lambda api: api.call("POST", "/v1/jobs", **request).json()["id"])
         assert np.array_equal(on_either(lambda api: api.product(job)), a @ B)
+        if hosted:
+            assert np.array_equal(on_either(lambda api: api.query(hosted, a.T)), A @ a.T)
         checked.append(job)
 
     def keep_checking():
@@ -90,7 +92,7 @@ def test_links_are_pinned_and_containers_confined(stack):
         details = stack.inspect(container)
         domain = service.removeprefix("worker-")
         volumes = [(mount["Name"], mount["RW"]) for mount in details["Mounts"] if mount["Type"] != "tmpfs"]
-        assert volumes == [(f"{stack.name}_key-{domain}", False)]
+        assert sorted(volumes) == [(f"{stack.name}_key-{domain}", False), (f"{stack.name}_shares-{domain}", True)]
         assert list(details["NetworkSettings"]["Networks"]) == [f"{stack.name}_domain-{domain}"]
         script = "id -u; ls /secrets; cat /secrets/api.key"
         user, *files, key = stack.docker("exec", container, "sh", "-c", script).split()
@@ -152,12 +154,33 @@ def test_a_coordinator_killed_in_the_middle_of_a_job(stack):
     stack.wait_for_pool()
 
 
-def test_a_rolling_restart(stack):
-    with steady_traffic(stack) as next_product:
-        for service in (*COORDINATORS, *WORKERS):
-            stack.docker("restart", stack.container(service))
-            stack.wait_for_pool()
-            next_product()
+@contextmanager
+def hosted_on_all_six(stack):
+    hosted = stack.api().host(A, t=2, s=1, partition={"k": 1, "m": 1, "l": 1})
+    try:
+        yield hosted
+    finally:
+        stack.api().call("DELETE", f"/v1/hosted/{hosted}")
+    until(lambda: not any(share_files(stack)), "the workers have erased their shares")
+
+
+def share_files(stack):
+    """For each domain, the files of shares on its volume, with their inodes."""
+    find = ("find", "/var/lib/sdmm", "-type", "f", "-size", "+0", "-printf", "%p:%i ")
+    return [sorted(stack.docker("exec", stack.container(service), *find).split()) for service in WORKERS]
+
+
+def test_a_rolling_restart_under_jobs_and_queries(stack):
+    with hosted_on_all_six(stack) as hosted:
+        placed = share_files(stack)
+        with steady_traffic(stack, hosted) as next_product:
+            for service in ("postgres", *COORDINATORS, *WORKERS):
+                stack.docker("restart", stack.container(service))
+                stack.wait_for_pool()
+                next_product()
+        stack.api().wait_until_ready(hosted)
+        assert np.array_equal(stack.api().query(hosted, np.eye(A.shape[1], dtype=np.int64)), A)
+        assert all(placed) and share_files(stack) == placed, "no share had to be sent again"
 
 
 def test_scale_adds_replicas_and_no_domain(stack):
@@ -170,11 +193,15 @@ def test_scale_adds_replicas_and_no_domain(stack):
     stack.wait_for_pool()
 
 
-def test_jobs_and_keys_outlive_the_containers(stack):
+def test_jobs_keys_and_hosted_matrices_outlive_the_containers(stack):
     job, keys = multiply(stack.api())["id"], stack.api().call("GET", "/v1/keys").json()
-    stack.compose("--profile", "ha", "down")
-    stack.compose("--profile", "ha", "up", "-d")
-    stack.wait_for_pool()
+    with hosted_on_all_six(stack) as hosted:
+        placed = share_files(stack)
+        stack.compose("--profile", "ha", "down")
+        stack.compose("--profile", "ha", "up", "-d")
+        stack.wait_for_pool()
+        assert np.array_equal(stack.api().query(hosted, B), A @ B)
+        assert share_files(stack) == placed
     assert np.array_equal(stack.api().product(job), A @ B)
     assert stack.api().call("GET", "/v1/keys").json() == keys
     multiply(stack.api(), t=2, s=1)

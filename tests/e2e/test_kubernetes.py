@@ -1,5 +1,6 @@
 """The Kustomize bases: rendered and validated, with no cluster."""
 
+import os
 import re
 import subprocess
 from ipaddress import ip_address, ip_network
@@ -27,6 +28,12 @@ def kinds(rendered):
     return {resource["kind"]: resource for resource in yaml.safe_load_all(rendered)}
 
 
+@pytest.fixture
+def workload(kinds):
+    (workload,) = (kinds[kind] for kind in ("Deployment", "StatefulSet") if kind in kinds)
+    return workload
+
+
 def test_every_resource_is_valid(rendered, kinds, tmp_path):
     (tmp_path / "all.yaml").write_text(rendered)
     command = ["kubernetes-validate", "--strict", tmp_path / "all.yaml"]
@@ -36,20 +43,31 @@ def test_every_resource_is_valid(rendered, kinds, tmp_path):
     assert ran.returncode == 0
 
 
-def test_everything_selects_the_pods(kinds):
-    deployment = kinds["Deployment"]
-    labels = deployment["spec"]["template"]["metadata"]["labels"]
-    assert deployment["spec"]["selector"]["matchLabels"] == labels
+def test_everything_selects_the_pods(kinds, workload):
+    labels = workload["spec"]["template"]["metadata"]["labels"]
+    assert workload["spec"]["selector"]["matchLabels"] == labels
     assert kinds["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"] == labels
     assert kinds["NetworkPolicy"]["spec"]["podSelector"]["matchLabels"] == labels
     assert "Service" not in kinds or kinds["Service"]["spec"]["selector"] == labels
-    assert (
-        kinds["HorizontalPodAutoscaler"]["spec"]["scaleTargetRef"]["name"] == deployment["metadata"]["name"]
-    )
+    if workload["kind"] == "Deployment":
+        scaled = kinds["HorizontalPodAutoscaler"]["spec"]["scaleTargetRef"]
+        assert scaled["name"] == workload["metadata"]["name"]
+    else:
+        assert "HorizontalPodAutoscaler" not in kinds
+        assert workload["spec"]["serviceName"] == kinds["Service"]["metadata"]["name"]
 
 
-def test_every_setting_exists(kinds):
-    (container,) = kinds["Deployment"]["spec"]["template"]["spec"]["containers"]
+def test_shares_are_kept_on_a_claimed_volume_or_not_on_disk(kinds, workload):
+    (container,) = workload["spec"]["template"]["spec"]["containers"]
+    folder = kinds["ConfigMap"]["data"].get("SDMM_WORKER_DATA_DIR")
+    claims = [claim["metadata"]["name"] for claim in workload["spec"].get("volumeClaimTemplates", [])]
+    claimed = [mount["mountPath"] for mount in container["volumeMounts"] if mount["name"] in claims]
+    assert claimed == ([os.path.dirname(folder)] if folder else [])
+    assert container["envFrom"][0]["configMapRef"]["name"] == kinds["ConfigMap"]["metadata"]["name"]
+
+
+def test_every_setting_exists(kinds, workload):
+    (container,) = workload["spec"]["template"]["spec"]["containers"]
     names = [*kinds["ConfigMap"]["data"], *(variable["name"] for variable in container.get("env", []))]
     ours = {name.removesuffix("_FILE") for name in names if name.startswith("SDMM_")}
     assert ours and ours <= set(re.findall(r"SDMM_\w+", output(BINARY, *container["args"], "--help")))
