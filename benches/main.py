@@ -11,6 +11,7 @@ from pathlib import Path
 import codes
 import files
 import headline
+import hosted
 import payoff
 import planner
 import report
@@ -22,6 +23,7 @@ from threadpoolctl import threadpool_info
 SECTIONS = {
     section.__name__: section
     for section in (
+        *(hosted.hosted, hosted.replicas, hosted.ckks, hosted.pieces),
         *(headline.kernel, rivals.fflas, headline.job, headline.small, rivals.mpc, files.csv),
         *(payoff.cost, payoff.types, codes.decoders, codes.straggler, planner.planner),
         *(scale.memory, scale.large, scale.tall),

@@ -165,8 +165,8 @@ class Pool:
         self.erase(f"matrices/{a_id}", f"matrices/{b_id}")
 
 
-def worker(threads: int = 1) -> Sdmm:
-    return Sdmm("worker", "--threads", str(threads), "--memory", "2GiB")
+def worker(*flags: str, threads: int = 1) -> Sdmm:
+    return Sdmm("worker", "--threads", str(threads), "--memory", "2GiB", *flags)
 
 
 def share(server: Sdmm, n: int, runs: int = 3) -> Cost:
