@@ -20,7 +20,7 @@ job=$(api /v1/jobs --json "{\"a_id\": \"$a\", \"b_id\": \"$b\", \"t\": 1, \"s\":
 
 status=queued
 while [[ $status == queued || $status == running ]]; do
-  status=$(api "/v1/jobs/$job?wait=60" | jq -r .status)
+  status=$(api "/v1/jobs/$job?wait=30" | jq -r .status)
 done
 
 api "/v1/jobs/$job/result?format=csv"
