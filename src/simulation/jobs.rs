@@ -34,7 +34,15 @@ const END: Duration = Duration::from_secs(7 * 24 * 3600);
 
 #[test]
 fn every_accepted_job_gets_its_product_fairly_and_privately() {
-    let expected = ["liars named", "fresh maskings", "new plans", "parked", "refused", "maskings told apart"];
+    let expected = [
+        "liars named",
+        "fresh maskings",
+        "new plans",
+        "parked",
+        "refused",
+        "maskings told apart",
+        "accepted plans kept",
+    ];
     simulate(|rng, tally| Scenario::new(rng, tally).run(), "right products", 3000, &expected);
 }
 
@@ -75,6 +83,8 @@ struct Scenario<'a> {
     working: usize,
     slots: usize,
     limits: Limits,
+    /// In a tight budget, it fits under some plans and not under others.
+    largest_size: usize,
     backlog: Backlog,
     queue: Queue,
     jobs: BTreeMap<String, Job>,
@@ -90,6 +100,8 @@ impl<'a> Scenario<'a> {
         let is_tight = rng.random();
         let memory = if is_tight { rng.random_range(60 << 20..240 << 20) } else { 16 << 30 };
         let working = if is_tight { domains } else { rng.random_range(3..=domains) };
+        // A job's operands and product take 24 bytes for each entry of one.
+        let largest_size = ((memory as f64 / 24.0 * rng.random_range(0.7..0.9)).sqrt() as usize).min(3000);
         let mut this = Self {
             rng,
             tally,
@@ -99,6 +111,7 @@ impl<'a> Scenario<'a> {
             working,
             slots,
             limits: Limits { share_bytes: 256 << 20, memory },
+            largest_size,
             backlog: Backlog::default(),
             queue: Queue::new(slots, memory),
             jobs: BTreeMap::new(),
@@ -209,7 +222,8 @@ impl<'a> Scenario<'a> {
 
     fn submit(&mut self, owner: String) {
         let rng = &mut self.rng;
-        let (size, bits) = (*[4, 4, 1400, 2000].choose(rng).unwrap(), *[8, 20].choose(rng).unwrap());
+        let size = *[4, 4, 1400, self.largest_size].choose(rng).unwrap();
+        let bits = *[8, 20].choose(rng).unwrap();
         let partition = rng.random_ratio(1, 4).then(|| Partition { k: 1, m: rng.random_range(1..4), l: 1 });
         let t = *[1, 1, 1, 2].choose(rng).unwrap();
         let request = code::Request { t, s: rng.random_range(0..2), partition, ..code::Request::default() };
@@ -301,6 +315,9 @@ impl<'a> Scenario<'a> {
         let schedule =
             job.task.reschedule(dependable, job.accepted_workers).expect("an accepted job has a plan");
         assert!(schedule.memory <= self.limits.memory, "an accepted job became too large");
+        if job.task.schedule(dependable, usize::MAX).is_ok_and(|fresh| fresh.memory > self.limits.memory) {
+            self.tally.count("accepted plans kept");
+        }
         if !engine::can_serve(&schedule.plan.codes().unwrap()[0], self.world.usable().count()) {
             (job.permit, job.state) = (None, State::Parked(standings));
             self.queue.park(id);
