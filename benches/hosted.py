@@ -52,7 +52,9 @@ def hosted() -> None:
         figures.ratio("Coordinator's CPU for a query over `sgemv`", alone.coordinator, local, most=0.06)
         figures.ratio("All workers' CPU over `sgemv`", alone.all_workers, local, most=3.2)
         peak = peak_memory(service.coordinator)
-        figures.add("Coordinator's memory over A", f"{size(peak)} / {size(a.nbytes)}", peak / a.nbytes, most=0.15)
+        figures.add(
+            "Coordinator's memory over A", f"{size(peak)} / {size(a.nbytes)}", peak / a.nbytes, most=0.15
+        )
         crowd = search_cost(service, matrix, a, 16, 96).all_workers
         figures.ratio("Workers' CPU for a query, 16 clients over one", crowd, alone.all_workers, most=0.5)
         figures.ratio("A query by the clock, on two cores, over `sgemv`", alone.wall, local)

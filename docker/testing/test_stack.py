@@ -92,7 +92,10 @@ def test_links_are_pinned_and_containers_confined(stack):
         details = stack.inspect(container)
         domain = service.removeprefix("worker-")
         volumes = [(mount["Name"], mount["RW"]) for mount in details["Mounts"] if mount["Type"] != "tmpfs"]
-        assert sorted(volumes) == [(f"{stack.name}_key-{domain}", False), (f"{stack.name}_shares-{domain}", True)]
+        assert sorted(volumes) == [
+            (f"{stack.name}_key-{domain}", False),
+            (f"{stack.name}_shares-{domain}", True),
+        ]
         assert list(details["NetworkSettings"]["Networks"]) == [f"{stack.name}_domain-{domain}"]
         script = "id -u; ls /secrets; cat /secrets/api.key"
         user, *files, key = stack.docker("exec", container, "sh", "-c", script).split()

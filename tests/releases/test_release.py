@@ -47,7 +47,9 @@ def test_released_workers_serve_jobs_beside_todays_which_alone_host(keep):
     assert np.array_equal(api.product(api.submit(a=A.tolist(), b=B.tolist(), t=2, s=1)), A @ B)
     hosted = api.host(A)
     assert np.array_equal(api.query(hosted, B), A @ B)
-    assert sorted(row["domain"] for row in api.call("GET", f"/v1/hosted/{hosted}").json()["domains"]) == list("def")
+    assert sorted(row["domain"] for row in api.call("GET", f"/v1/hosted/{hosted}").json()["domains"]) == list(
+        "def"
+    )
 
 
 def test_todays_workers_serve_a_released_coordinator(keep):
@@ -66,11 +68,15 @@ def test_either_sides_commands_work_with_the_others_coordinator(keep, tmp_path, 
 
     def run(*arguments):
         command = [RELEASED if client == "released" else BINARY, *arguments]
-        return subprocess.run(command, check=True, stdout=subprocess.PIPE, env=environment, cwd=tmp_path).stdout
+        return subprocess.run(
+            command, check=True, stdout=subprocess.PIPE, env=environment, cwd=tmp_path
+        ).stdout
 
     np.save(tmp_path / "a.npy", A)
     np.savetxt(tmp_path / "b.csv", B, fmt="%d", delimiter=",")
-    assert np.array_equal(np.load(io.BytesIO(run("multiply", "a.npy", "b.csv", "-s1", "--format=npy"))), A @ B)
+    assert np.array_equal(
+        np.load(io.BytesIO(run("multiply", "a.npy", "b.csv", "-s1", "--format=npy"))), A @ B
+    )
     (job,) = (job["id"] for job in coordinator.api.call("GET", "/v1/jobs").json()["jobs"])
     assert job.encode() in run("jobs") and b"used" in run("jobs", "show", job)
     assert np.array_equal(np.loadtxt(io.BytesIO(run("jobs", "result", job)), delimiter=","), A @ B)
