@@ -169,9 +169,21 @@ def test_everything_public_has_a_docstring():
     assert "add no privacy" in sdmm.local.__doc__
 
 
-def test_the_manuals_program_runs():
-    (program,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/python.md").read_text(), re.S | re.M)
+def run_program_of(page):
+    """The variables that it leaves."""
+    (program,) = re.findall(r"^```python\n(.*?)^```", (ROOT / page).read_text(), re.S | re.M)
     exec(program, made := {})
+    return made
+
+
+def test_the_readmes_search_runs():
+    made = run_program_of("README.md")
+    scores = made["embeddings"] @ made["embeddings"][42]
+    assert made["rows"].tolist() == np.argsort(-scores)[:5].tolist()
+
+
+def test_the_manuals_program_runs():
+    made = run_program_of("docs/python.md")
     a = made["a"]
     np.testing.assert_allclose(made["gram"], a.T @ a, atol=1e-9)
     np.testing.assert_allclose(made["scores"], a @ a[7], atol=0.02)
