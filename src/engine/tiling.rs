@@ -148,11 +148,17 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(ProptestConfig { rng_seed: proptest::test_runner::RngSeed::Fixed(1), cases: 64, ..Default::default() })]
+        #![proptest_config(ProptestConfig {
+            rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+            cases: 64,
+            ..Default::default()
+        })]
 
         #[test]
         fn tiles_cover_the_product_within_the_limits(
-            [rows, inner, cols] in proptest::array::uniform3((0..15_u32, 1..4_usize).prop_map(|(bits, odd)| (1 << bits) + odd)),
+            [rows, inner, cols] in proptest::array::uniform3(
+                (0..15_u32, 1..4_usize).prop_map(|(bits, odd)| (1 << bits) + odd)
+            ),
             grid in proptest::array::uniform3(1..4_usize),
             t in 0..6_usize,
         ) {

@@ -104,7 +104,9 @@ impl Slot {
             let Allowance { memory, overdraft, .. } = &*self.allowance;
             tokio::select! {
                 biased;
-                more = memory.reserve(of_key), if self.bytes <= memory.total() => more.add_to(&mut self.allowed),
+                more = memory.reserve(of_key), if self.bytes <= memory.total() => {
+                    more.add_to(&mut self.allowed);
+                }
                 overdraft = take(overdraft.clone()) => self.overdraft = Some(overdraft?),
             }
         }
