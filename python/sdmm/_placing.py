@@ -124,7 +124,7 @@ def _settle(connection: Connection, accepted: _Accepted, progress: Progress) -> 
     hosted = _poll(connection, accepted.hosted, progress)
     while hosted["change"] - hosted["progress"]["pending_changes"] < change:
         hosted = _poll(connection, hosted, progress)
-    last_failed = hosted.get("last_failed_change", 0)
+    last_failed = hosted.get("last_failed_change") or 0
     if last_failed == change or hosted["rows"] == 0:
         problem = hosted.get("error")
         raise Error._from_problem(problem) if problem else Error("the change failed")
