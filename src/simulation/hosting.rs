@@ -22,7 +22,7 @@ use super::{
 };
 use crate::{
     engine::{
-        Limits, Product, Retries, Standings, Time,
+        Failure, Limits, Product, Retries, Standings, Time,
         hosted::{
             DomainState, Draft, Due, HostedQuery, Placement, QueryTiling, Rewrite, Segment, SegmentId,
             SegmentInfo, SegmentSketch, Situation, Sizing, Span, Taint, Upkeep, Version,
@@ -490,6 +490,11 @@ impl<'a> Scenario<'a> {
         let actions = running.product.step(*now, &QueryPool { world, holdings, version }, events);
         let outcome =
             running.perform(actions, *now, (world, rng, tally), &mut |world, rng, tile, request| {
+                // A worker that has moved is a new replica, and the link refuses to call the old one.
+                let domain = &world.domains[world.replicas[*request.replica()].domain].name;
+                if **domain != version.placement.domains[request.point()] {
+                    return Some((Duration::ZERO, Err(Failure::NoAnswer("it has left the pool".into()))));
+                }
                 holders.answer(world, rng, version.segments[tile.segment.unwrap()].id, tile.prime, request)
             });
         match outcome {

@@ -48,6 +48,22 @@ fn failures_never_give_a_domain_two_points_of_a_masking() {
     );
 }
 
+/// A full worker is asked again six times, and could be in another domain by then.
+#[test]
+fn a_worker_that_leaves_the_pool_is_sent_nothing_more() {
+    let (service, workers) = (Service::new(&[]), StandIn::many(3, Act::Honest));
+    let full = StandIn::new(Act::Status(503));
+    let id = service.register(&full.url, "leaving");
+    service.register_all(&workers[..2]);
+    let job = service.submit(json!({"a": [[2]], "b": [[3]], "bits": 4}));
+    until("it is asked", || !full.seen().is_empty());
+    service.delete(&format!("/v1/workers/{id}")).expect(204);
+    let asked = full.seen().len();
+    service.register(&workers[2].url, "spare");
+    assert_eq!(service.product(&job), [[6.into()]]);
+    assert!(full.seen().len() <= asked + 1, "only a request already on its way may arrive");
+}
+
 #[test]
 fn too_few_domains_are_refused_however_many_replicas() {
     let (service, workers) = (Service::new(&[]), StandIn::many(6, Act::Honest));

@@ -86,6 +86,8 @@ pub(super) enum LinkError {
     Text,
     #[error("{}", Failure::from(*.0))]
     Answer(#[from] WireError),
+    #[error("it has left the pool")]
+    Left,
     #[error("its answer was no longer needed")]
     Withdrawn,
 }
@@ -136,6 +138,9 @@ pub(super) async fn send(request: &Request, route: &Route, metrics: &Metrics) ->
 
 async fn exchange(request: &Request, route: &Route, metrics: &Metrics) -> Result<Vec<u32>, LinkError> {
     let replica = request.replica();
+    if replica.has_left() {
+        return Err(LinkError::Left);
+    }
     let (method, path) = route.method_and_path();
     let opening = route.header(request.prime(), request.shape());
     let length = size_of_val(&opening[..]) as u64 + request.shape().operand_bytes();

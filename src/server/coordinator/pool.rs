@@ -105,17 +105,19 @@ impl Pool {
         let _turn = self.refreshing.lock().await;
         let (rows, quarantines) = (db.workers().await?, db.quarantines().await?);
         let before = self.domains();
-        let known: HashMap<_, _> =
+        let mut known: HashMap<_, _> =
             before.iter().flat_map(|domain| &domain.replicas).map(|replica| (&replica.id, replica)).collect();
 
         let mut domains = BTreeMap::<String, (Vec<_>, Option<_>)>::new();
         for row in self.local.iter().cloned().chain(rows) {
             let domain = row.domain.clone();
-            let unchanged = known.get(&row.id).filter(|old| old.is(&row));
-            if let Some(replica) = unchanged.map(|&old| old.clone()).or_else(|| self.connect(row)) {
+            let is_unchanged = known.get(&row.id).is_some_and(|old| old.is(&row));
+            let unchanged = is_unchanged.then(|| known.remove(&row.id)).flatten();
+            if let Some(replica) = unchanged.cloned().or_else(|| self.connect(row)) {
                 domains.entry(domain).or_default().0.push(replica);
             }
         }
+        known.values().for_each(|replica| replica.mark_left());
         for quarantine in quarantines {
             let domain = quarantine.domain.clone();
             domains.entry(domain).or_default().1 = Some(quarantine);

@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc, Mutex, Weak,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -37,6 +37,7 @@ pub(crate) struct Replica {
     fault: watch::Sender<Option<String>>,
     pool_changes: watch::Sender<()>,
     in_flight: AtomicUsize,
+    has_left: AtomicBool,
     history: Mutex<History>,
 }
 
@@ -70,6 +71,7 @@ impl Replica {
             fault: watch::Sender::new(None),
             pool_changes,
             in_flight: AtomicUsize::new(0),
+            has_left: AtomicBool::new(false),
             history: Mutex::default(),
         })
     }
@@ -91,6 +93,16 @@ impl Replica {
 
     pub(crate) fn in_flight(&self) -> usize {
         self.in_flight.load(Relaxed)
+    }
+
+    /// Rounds under way still name a replica that has left the pool. Its address may by now be another
+    /// domain's, so it must be sent nothing more.
+    pub(super) fn has_left(&self) -> bool {
+        self.has_left.load(Relaxed)
+    }
+
+    pub(super) fn mark_left(&self) {
+        self.has_left.store(true, Relaxed);
     }
 
     pub(super) fn mark_down(&self, cause: &str) {
