@@ -9,6 +9,7 @@ use utoipa::{
 
 use crate::protocol::report::{Grid, OperandName, PrecisionName, SchemeName};
 
+// A coordinator of the first release refuses fields that came later, even as `null`.
 /// Two matrices, each inline or uploaded, and how to multiply them.
 #[derive(Default, Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
@@ -43,9 +44,11 @@ pub(crate) struct JobRequest {
     #[schema(nullable = false, minimum = 1, maximum = 100)]
     pub bits: Option<u32>,
     /// For floats, in place of `bits`: an accuracy that takes a fixed number of primes.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub precision: Option<PrecisionName>,
     /// The operand that workers may see. It gets no masks, so `t` + `s` + 1 domains suffice.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub public: Option<OperandName>,
     /// Multiply modulo this, from 2 to 2^64. Past 2^53, a decimal string is safest.

@@ -36,9 +36,11 @@ pub(crate) struct PlanRequest {
     #[schema(nullable = false)]
     pub partition: Option<Grid>,
     /// The operand that workers may see.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub public: Option<OperandName>,
     /// Plan for a hosted A, by the cost of a query with `cols` columns.
+    #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false, default = false)]
     pub hosted: Option<bool>,
     /// The number of trust domains to plan for.
