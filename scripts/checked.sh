@@ -6,6 +6,6 @@ cargo_checked() {
   local command=$1 target=${CARGO_TARGET_DIR:-$PWD/target} crate=profile.release.package.sdmm
   shift
   CARGO_BUILD_BUILD_DIR=$target cargo "$command" --locked --release --target-dir "$target/checked" \
-    --features postgres-tests --config $crate.opt-level=1 --config $crate.codegen-units=256 \
+    --features postgres-tests --config $crate.opt-level=1 \
     --config $crate.debug-assertions=true --config $crate.overflow-checks=true "$@"
 }
