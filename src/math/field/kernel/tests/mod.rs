@@ -201,11 +201,12 @@ fn scratch_is_bounded_whatever_the_shape() {
     for rows in sides {
         for (inner, cols) in sides.into_iter().flat_map(|inner| sides.map(|cols| (inner, cols))) {
             let shape = shape(rows, inner, cols);
-            let words = Thin::choose(shape).map_or_else(
-                || Blocking::choose(shape, Cpu::chosen().kernels().tile()).scratch_words(),
-                Thin::scratch_words,
-            );
-            assert!(4 * words <= 64 << 20 && 4 * words <= workspace_bytes(shape), "{shape:?}");
+            let bytes_with = |cpu: Cpu| {
+                let blocked = || Blocking::choose(shape, cpu.kernels().tile()).scratch_words();
+                4 * Thin::choose(shape).map_or_else(blocked, Thin::scratch_words)
+            };
+            assert!(cpus().into_iter().all(|cpu| bytes_with(cpu) <= 64 << 20), "{shape:?}");
+            assert!(bytes_with(Cpu::chosen()) <= workspace_bytes(shape), "{shape:?}");
         }
     }
 }
