@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::no_such_hosted;
 use crate::{
-    engine::hosted::{Taint, Upkeep, Version},
+    engine::hosted::{SegmentInfo, Taint, Upkeep, Version},
     math::{
         code::Code,
         field::Modulus,
@@ -71,6 +71,13 @@ pub(super) struct Snapshot {
     pub row: HostedRow,
     pub matrix: Arc<HostedMatrix>,
     pub version: Option<Version>,
+}
+
+impl Snapshot {
+    /// Those in effect, which is none before the first version.
+    pub(super) fn segments(&self) -> &[SegmentInfo] {
+        self.version.as_ref().map_or(&[], |version| &version.segments)
+    }
 }
 
 impl Coordinator {

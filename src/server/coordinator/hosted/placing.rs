@@ -88,17 +88,13 @@ impl Placing<'_> {
         }
     }
 
-    fn old_segments(&self) -> &[SegmentInfo] {
-        self.snapshot.version.as_ref().map_or(&[], |version| &version.segments)
-    }
-
     async fn place_all(&self, drafts: &[(SegmentId, usize)]) -> Result<Vec<SegmentInfo>, Problem> {
         let Self { coordinator, placement, .. } = self;
         let matrix = &*self.snapshot.matrix;
         let most_rows = self
             .rewrite
             .heights()
-            .chain(self.old_segments()[self.rewrite.replaced.clone()].iter().map(|old| old.rows));
+            .chain(self.snapshot.segments()[self.rewrite.replaced.clone()].iter().map(|old| old.rows));
         let working = coordinator.sizing(matrix, Some(placement)).working_bytes_per_row
             * most_rows.max().unwrap_or(0) as u64;
         let upload_bytes = self.upload.as_ref().map_or(0, |upload| upload.size.matrix_size().bytes() as u64);
@@ -109,7 +105,7 @@ impl Placing<'_> {
             sources.upload =
                 Some(Arc::new(coordinator.blobs.get(&upload.id, upload.size.matrix_size()).await?));
         }
-        let mut balanced: Vec<_> = self.old_segments().iter().map(|old| (old.id, old.rows)).collect();
+        let mut balanced: Vec<_> = self.snapshot.segments().iter().map(|old| (old.id, old.rows)).collect();
         balanced.splice(self.rewrite.replaced.clone(), drafts.iter().copied());
         let sender = Sender { coordinator, matrix, placement, balanced: &balanced };
         let holdings = coordinator.holdings(matrix, Some(placement));
@@ -239,7 +235,7 @@ impl Placing<'_> {
     }
 
     async fn commit(&self, placed: Vec<SegmentInfo>) -> Result<(), Problem> {
-        let mut segments = self.old_segments().to_vec();
+        let mut segments = self.snapshot.segments().to_vec();
         let replaced: Vec<_> = segments.splice(self.rewrite.replaced.clone(), placed).collect();
         let version = Version { placement: self.placement.clone(), segments };
         let cols = self.snapshot.matrix.form.cols;

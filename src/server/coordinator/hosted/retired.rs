@@ -33,7 +33,7 @@ impl Coordinator {
         snapshot: &Snapshot,
         snapshot_time: store::Millis,
     ) -> Result<(), Problem> {
-        let in_effect = snapshot.version.as_ref().map_or(&[][..], |version| &version.segments);
+        let in_effect = snapshot.segments();
         let own_bytes: u64 =
             in_effect.iter().map(|segment| segment.stored_bytes(snapshot.matrix.form.cols)).sum();
         let mut kept = 0;

@@ -137,12 +137,9 @@ impl Coordinator {
     }
 
     /// The most pressing work on this matrix that can be done now.
-    pub(super) fn due(
-        &self,
-        Snapshot { row, matrix, version }: &Snapshot,
-        rotated_key: Option<&str>,
-    ) -> Option<Due> {
-        let mut segments = version.iter().flat_map(|version| &version.segments);
+    pub(super) fn due(&self, snapshot: &Snapshot, rotated_key: Option<&str>) -> Option<Due> {
+        let Snapshot { row, matrix, version } = snapshot;
+        let mut segments = snapshot.segments().iter();
         let situation = Situation {
             holdings: &self.holdings(matrix, None),
             version: version.as_ref(),

@@ -67,7 +67,7 @@ impl Coordinator {
             precision: matrix.numbers.precision().map(PrecisionName),
             plan: matrix.form.plan.clone(),
             primes: matrix.codes.len(),
-            segments: version.as_ref().map_or(0, |version| version.segments.len()),
+            segments: snapshot.segments().len(),
             progress: HostedProgress {
                 pending_changes: (row.accepted - row.settled) as u64,
                 segments_done: shown.segments_done,

@@ -215,7 +215,7 @@ impl Work<'_> {
 
     /// Whether the workers keep replaced segments for a job that is still running.
     async fn jobs_hold_room(&self) -> Result<bool, Problem> {
-        let in_effect = self.snapshot.version.as_ref().map_or(&[][..], |version| &version.segments);
+        let in_effect = self.snapshot.segments();
         let pinned = self.coordinator.pinned_segments(Some(&self.snapshot.row.id)).await?;
         Ok(pinned.iter().any(|&id| in_effect.iter().all(|segment| segment.id != id)))
     }
