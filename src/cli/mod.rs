@@ -23,6 +23,7 @@ mod reading;
 mod remote;
 mod serve;
 mod signals;
+mod submission;
 mod tuning;
 mod upload;
 mod worker;

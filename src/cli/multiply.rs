@@ -19,7 +19,9 @@ use super::{
     query::Query,
     reading::{self, FileArgs, SecondFileArgs},
     remote::ServerArgs,
-    signals, upload,
+    signals,
+    submission::Submission,
+    upload,
 };
 use crate::{
     math::number::{Arithmetic, Operand, Spec},
@@ -28,7 +30,6 @@ use crate::{
         client::Client,
         problem::Kind,
         report::Outcome,
-        secret,
     },
 };
 
@@ -245,12 +246,7 @@ impl Run<'_> {
         let (client, timeout_seconds) = (self.client, self.args.timeout_seconds);
         let request =
             JobRequest { a_id: Some(a_id.into()), b_id: Some(b_id.into()), timeout_seconds, ..settings };
-        let key = secret::random_hex::<16>();
-        let job: Job = client
-            .json_with_retries(|| {
-                client.request(Method::POST, "/v1/jobs").header("idempotency-key", &key).json(&request)
-            })
-            .await?;
+        let job: Job = Submission::new("/v1/jobs".into(), &request)?.send(client).await?;
         self.job = Some(job.id.clone());
         self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
         Ok(job)
@@ -282,11 +278,12 @@ impl Run<'_> {
 
     /// Cancels an interrupted job, and erases the uploads. A product stays, to be fetched again.
     async fn clean_up(&self, outcome: &Option<anyhow::Result<()>>) {
-        let send = |method, path: String| {
-            self.client.send(self.client.request(method, &path).timeout(Duration::from_secs(5)))
+        let cancel = |job: &str| {
+            let request = self.client.request(Method::POST, &(jobs::path(job) + "/cancel"));
+            self.client.send(request.timeout(Duration::from_secs(5)))
         };
         match (&self.job, outcome) {
-            (Some(job), None) => match send(Method::POST, jobs::path(job) + "/cancel").await {
+            (Some(job), None) => match cancel(job).await {
                 Ok(_) => note(format!("cancelled {job}")),
                 Err(error) => note(printable(&format!("{job} was not cancelled: {error}"))),
             },
@@ -296,7 +293,7 @@ impl Run<'_> {
             _ => {}
         }
         for id in &self.uploads {
-            let _ = send(Method::DELETE, format!("/v1/matrices/{id}")).await;
+            upload::erase(self.client, id).await;
         }
     }
 }

@@ -1,11 +1,10 @@
 //! Sending a hosted matrix its rows, in pieces, and waiting for them to take effect.
 
-use std::{ops::Range, time::Duration};
+use std::ops::Range;
 
 use anyhow::Context;
 use indicatif::ProgressBar;
-use reqwest::{Method, header::CONTENT_TYPE};
-use serde::Serialize;
+use reqwest::Method;
 
 use super::{
     exit::{Stop, is_refused_as},
@@ -13,13 +12,13 @@ use super::{
     input::Input,
     output::{note, printable},
     progress::Bars,
+    submission::Submission,
     upload,
 };
 use crate::protocol::{
     api::{HostRequest, Hosted, RowsRequest},
     client::{Client, ClientError},
     problem::Kind,
-    secret,
 };
 
 /// A piece starts at this size, and is halved while the server finds it too large.
@@ -97,7 +96,7 @@ impl<'a> Placing<'a> {
             }
         };
         self.is_in_doubt = true;
-        let accepted = submission.send(self.client).await;
+        let accepted = submission.send::<Hosted>(self.client).await;
         self.is_in_doubt = accepted.as_ref().is_err_and(ClientError::is_passing);
         let hosted = accepted.context(place)?;
         self.target =
@@ -106,33 +105,11 @@ impl<'a> Placing<'a> {
         Ok(Accepted { hosted, submission: Some(submission) })
     }
 
-    /// If this fails, the upload expires by itself.
     pub(super) async fn erase_upload(&mut self) {
         if let Some(id) = &self.upload {
-            let request = self.client.request(Method::DELETE, &format!("/v1/matrices/{id}"));
-            let _ = self.client.send(request.timeout(Duration::from_secs(5))).await;
+            upload::erase(self.client, id).await;
             self.upload = None;
         }
-    }
-}
-
-/// A request for a change, which its key makes safe to repeat.
-struct Submission {
-    path: String,
-    key: String,
-    body: Vec<u8>,
-}
-
-impl Submission {
-    fn new(path: String, body: &impl Serialize) -> serde_json::Result<Self> {
-        Ok(Self { path, key: secret::random_hex::<16>(), body: serde_json::to_vec(body)? })
-    }
-
-    async fn send(&self, client: &Client) -> Result<Hosted, ClientError> {
-        let request = || client.request(Method::POST, &self.path).header("idempotency-key", &self.key);
-        client
-            .json_with_retries(|| request().header(CONTENT_TYPE, "application/json").body(self.body.clone()))
-            .await
     }
 }
 
@@ -166,7 +143,7 @@ pub(super) async fn settle(client: &Client, change: &Accepted, bar: &ProgressBar
             }
             // Another client's later failure may hide this one's, which repeating the request shows.
             if let Some(submission) = submission.as_ref().filter(|_| failed > accepted.change) {
-                submission.send(client).await?;
+                submission.send::<Hosted>(client).await?;
             }
             return Ok(hosted);
         }

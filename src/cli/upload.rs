@@ -1,6 +1,6 @@
 //! Sending a file to a server.
 
-use std::{io::IsTerminal, path::Path};
+use std::{io::IsTerminal, path::Path, time::Duration};
 
 use anyhow::Context;
 use futures_util::TryStreamExt;
@@ -39,6 +39,12 @@ pub(super) async fn file(
 /// Uploads a file that is in memory.
 pub(super) async fn bytes(client: &Client, file: bytes::Bytes) -> Result<Upload, ClientError> {
     client.json_with_retries(|| client.transfer(Method::POST, "/v1/matrices").body(file.clone())).await
+}
+
+/// If this fails, the upload expires by itself.
+pub(super) async fn erase(client: &Client, id: &str) {
+    let request = client.request(Method::DELETE, &format!("/v1/matrices/{id}"));
+    let _ = client.send(request.timeout(Duration::from_secs(5))).await;
 }
 
 async fn send(
