@@ -42,11 +42,7 @@ struct Cluster {
 
 impl Cluster {
     fn new() -> Self {
-        let (database, storage) = (Postgres::new(), tempfile::tempdir().unwrap());
-        let (url, objects) = (database.url(), format!("file://{}", storage.path().display()));
-        let flags =
-            ["--database-url", &url, "--storage-url", &objects, "--lease-seconds=2", "--drain-seconds=1"];
-        let coordinators = [(); 2].map(|()| Service::new(&flags));
+        let (coordinators, database, storage) = two_coordinators(&["--lease-seconds=2", "--drain-seconds=1"]);
         let start = |domain| {
             let process = Process::worker(&[]);
             let api = Api::new(process.url(), None);
@@ -89,6 +85,14 @@ impl Cluster {
             drop(self.coordinators[0].delete(&format!("/v1/domains/d{domain}/quarantine")))
         });
     }
+}
+
+/// With the database and the store that they share.
+pub fn two_coordinators(flags: &[&str]) -> ([Service; 2], Postgres, tempfile::TempDir) {
+    let (database, storage) = (Postgres::new(), tempfile::tempdir().unwrap());
+    let (url, objects) = (database.url(), format!("file://{}", storage.path().display()));
+    let flags = [&["--database-url", &url, "--storage-url", &objects], flags].concat();
+    ([(); 2].map(|()| Service::new(&flags)), database, storage)
 }
 
 pub fn setting(name: &str, default: u64) -> u64 {

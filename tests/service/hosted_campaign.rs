@@ -16,7 +16,7 @@ use rand::{RngExt, seq::SliceRandom};
 use serde_json::json;
 
 use crate::{
-    campaign::{ask_either, setting},
+    campaign::{ask_either, setting, two_coordinators},
     support::{postgres::Postgres, *},
 };
 
@@ -40,11 +40,8 @@ struct Cluster {
 
 impl Cluster {
     fn new() -> Self {
-        let (database, storage) = (Postgres::new(), tempfile::tempdir().unwrap());
-        let (url, objects) = (database.url(), format!("file://{}", storage.path().display()));
-        let flags =
-            ["--database-url", &url, "--storage-url", &objects, "--lease-seconds=1", "--max-attempts=100"];
-        let coordinators = [(); 2].map(|()| Service::new(&flags));
+        let (coordinators, database, storage) =
+            two_coordinators(&["--lease-seconds=1", "--max-attempts=100"]);
         Self { workers: hosting_pool(&coordinators[0], DOMAINS), coordinators, database, _storage: storage }
     }
 
