@@ -84,14 +84,13 @@ pub fn wire(data: &[u8]) {
     if header.body_len() > LIMITS.max_bytes {
         return;
     }
-    let mut words = vec![0; (header.body_len() as usize - Header::LEN) / 4];
-    let mut buffer = ResidueBuffer::new(header.p, &mut words);
+    let mut buffer = ResidueBuffer::new(header.p, (header.body_len() as usize - Header::LEN) / 4);
     let pushed: Result<(), WireError> =
         body.chunks(usize::from(chunk) + 1).try_for_each(|bytes| buffer.push(bytes));
-    let accepted = pushed.and_then(|()| buffer.finish()).is_ok();
+    let accepted = pushed.and_then(|()| buffer.finish());
     let reduced = body.as_chunks().0.iter().all(|&word| u32::from_le_bytes(word) < header.p.get());
-    assert_eq!(accepted, reduced && request.len() as u64 == header.body_len());
-    if accepted {
+    assert_eq!(accepted.is_ok(), reduced && request.len() as u64 == header.body_len());
+    if let Ok(words) = accepted {
         assert_eq!(bytemuck::cast_slice::<_, u8>(&words), body);
         header.operands(&words);
     }

@@ -84,7 +84,7 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         note("its first rows may have been accepted; `sdmm hosted` lists what is there");
     }
     let hosted = outcome?;
-    bars.say(format!("plan: {}", plan::headline(&hosted.plan, Some(hosted.primes))));
+    plan::announce(&hosted.plan, hosted.primes, &bars);
     hosted.warnings.iter().for_each(|warning| note(format!("warning: {}", printable(warning))));
     let (size, status, seconds) =
         (hosted::size(&hosted), hosted.status.name(), began.elapsed().as_secs_f64());

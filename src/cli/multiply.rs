@@ -248,7 +248,7 @@ impl Run<'_> {
             JobRequest { a_id: Some(a_id.into()), b_id: Some(b_id.into()), timeout_seconds, ..settings };
         let job: Job = Submission::new("/v1/jobs".into(), &request)?.send(client).await?;
         self.job = Some(job.id.clone());
-        self.bars.say(format!("plan: {}", plan::headline(&job.plan, Some(job.primes))));
+        plan::announce(&job.plan, job.primes, &self.bars);
         Ok(job)
     }
 

@@ -9,6 +9,7 @@ use reqwest::Method;
 use super::{
     args::{CodeArgs, grid, three_sizes},
     output::{note, plural, print, print_json, printable, table},
+    progress::Bars,
     remote::ServerArgs,
     tuning::Tuning,
 };
@@ -38,6 +39,12 @@ pub(super) struct Args {
     /// Plan for a hosted A, by the cost of a query with COLS columns
     #[arg(long, requires = "size")]
     hosted: bool,
+    /// Plan as if all shares passed through one link of this speed [default: what the server has measured]
+    #[arg(long, value_name = "MBIT/S")]
+    link_mbps: Option<f64>,
+    /// Plan as if the workers were this far away, there and back
+    #[arg(long, value_name = "MS")]
+    round_trip_ms: Option<u32>,
     /// Compare every family on the chosen partition
     #[arg(long)]
     compare: bool,
@@ -84,6 +91,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         inner,
         cols,
         bits: args.bits,
+        link_mbps: args.link_mbps,
+        round_trip_ms: args.round_trip_ms,
         compare: Some(args.compare),
         survival: Some(args.survival),
         failure_probability: args.failure_probability,
@@ -104,6 +113,12 @@ fn plan_here(asked: &PlanRequest, max_workers: usize) -> Result<Plan, Problem> {
         _ => code::plan(&request),
     };
     Ok(asked.describe(&request, &plan?))
+}
+
+/// Tells of the plan that a job or a hosted matrix has got.
+pub(super) fn announce(plan: &Plan, primes: usize, bars: &Bars) {
+    bars.say(format!("plan: {}", headline(plan, Some(primes))));
+    plan.advice.iter().for_each(|advice| bars.say(printable(&format!("hint: {advice}"))));
 }
 
 /// A plan in one line.
@@ -128,7 +143,9 @@ fn describe(plan: &Plan) -> String {
     facts.extend(plan.parameters.iter().map(|(name, value)| (name.as_str(), value.to_string())));
     if let Some((up, down)) = plan.bytes_up.zip(plan.bytes_down) {
         facts.push(("traffic", format!("{} up, {} down", HumanBytes(up), HumanBytes(down))));
-        facts.extend(plan.estimated_seconds.map(|seconds| ("estimated time", format!("{seconds:.3} s"))));
+        let basis = if plan.speeds_measured == Some(true) { "measured" } else { "assumed" };
+        let estimate = |seconds| ("estimated time", format!("{seconds:.3} s, at {basis} speeds"));
+        facts.extend(plan.estimated_seconds.map(estimate));
     }
     let mut text = headline(plan, None) + "\n";
     text.extend(
@@ -137,6 +154,7 @@ fn describe(plan: &Plan) -> String {
             .map(|(name, value)| printable(&format!("  {:20}{value}", name.replace('_', " "))) + "\n"),
     );
     text += &format!("\n{}\n", printable(&plan.explanation));
+    text.extend(plan.advice.as_ref().map(|advice| printable(advice) + "\n"));
     let others = plan.families.as_ref().unwrap_or(&plan.candidates);
     if !others.is_empty() {
         text += &format!("\n{}", comparison(plan, others));

@@ -2,7 +2,9 @@
 
 use std::sync::Arc;
 
-use super::{Action, Ending, Note, Pool, RequestId, Standings, Tile, Time, Withdrawal, Work, events::Step};
+use super::{
+    Action, Ending, Failure, Note, Pool, RequestId, Standings, Tile, Time, Withdrawal, Work, events::Step,
+};
 use crate::math::code::{Recipient, ShareRequest};
 
 pub(super) struct Context<'a, P: Pool> {
@@ -46,6 +48,13 @@ impl<P: Pool> Context<'_, P> {
     pub(super) fn share_sent(&mut self, domain: &Arc<str>) {
         self.standings.sent(domain);
         self.note(Note::Sent { domain: domain.clone() });
+    }
+
+    pub(super) fn share_failed(&mut self, domain: &Arc<str>, failure: Failure) {
+        if failure == Failure::Lie {
+            self.actions.push(Action::Quarantine(domain.clone()));
+        }
+        self.share_ended(domain, Ending::Failed(failure));
     }
 
     pub(super) fn share_ended(&mut self, domain: &Arc<str>, ending: Ending) {

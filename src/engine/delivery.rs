@@ -42,14 +42,19 @@ impl<R: Clone> Delivery<R> {
     ) -> Self {
         let replicas = assignment.replicas();
         let shape = assignment.shape();
-        let up = replicas.iter().filter(|replica| cx.pool.rank(replica).is_some()).count();
+        let up: Vec<_> = (0..replicas.len()).filter(|&at| cx.pool.rank(&replicas[at]).is_some()).collect();
         let part = |rows| Part { rows, untried: (0..replicas.len()).collect(), racing: Vec::new() };
-        let parts = match count_parts(shape, up) {
+        let parts = match count_parts(shape, up.len()) {
             1 => vec![part(0..shape.rows)],
             count => cuts(shape.rows, shape.rows.div_ceil(count)).map(part).collect(),
         };
         let mut this = Self { assignment, round, tile, parts, answer: Vec::new() };
-        (0..this.parts.len()).for_each(|part| this.add_replica(part, cx));
+        if this.assignment.reused_left().is_some() && this.parts.len() == up.len() {
+            // Each replica gets the rows that it has kept from the last round.
+            up.into_iter().enumerate().for_each(|(part, replica)| this.send(part, replica, cx));
+        } else {
+            (0..this.parts.len()).for_each(|part| this.add_replica(part, cx));
+        }
         this
     }
 
@@ -59,7 +64,12 @@ impl<R: Clone> Delivery<R> {
         let ranked = self.parts[part].untried.iter().filter_map(|&replica| {
             Some((load(replica), cx.pool.rank(&self.assignment.replicas()[replica])?, replica))
         });
-        let Some((.., replica)) = ranked.min() else { return };
+        if let Some((.., replica)) = ranked.min() {
+            self.send(part, replica, cx);
+        }
+    }
+
+    fn send<P: Pool<Replica = R>>(&mut self, part: usize, replica: usize, cx: &mut Context<'_, P>) {
         let part = &mut self.parts[part];
         part.untried.retain(|&other| other != replica);
         let id = cx.send(self.round, &self.tile, self.assignment.request(replica, part.rows.clone()));
@@ -106,12 +116,12 @@ impl<R: Clone> Delivery<R> {
     ) -> Option<Vec<u32>> {
         let Part { rows, racing, .. } = self.parts.swap_remove(part);
         racing.iter().for_each(|loser| cx.withdraw(loser.id, loser.withdrawal));
-        let shape = self.assignment.shape();
-        if rows.len() == shape.rows {
+        let (height, width) = (self.assignment.shape().rows, self.assignment.reply_cols());
+        if rows.len() == height {
             return Some(words);
         }
-        self.answer.resize(shape.rows * shape.cols, 0);
-        self.answer[rows.start * shape.cols..rows.end * shape.cols].copy_from_slice(&words);
+        self.answer.resize(height * width, 0);
+        self.answer[rows.start * width..rows.end * width].copy_from_slice(&words);
         self.parts.is_empty().then(|| std::mem::take(&mut self.answer))
     }
 

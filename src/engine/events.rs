@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Source, Tile, assembly::Assembly};
 use crate::math::{
-    code::{Liars, Masking, ShareRequest, Weights},
+    code::{Liars, Masking, ReusedLeft, ShareRequest, Weights},
     matrix::Matrix,
     number::NumberError,
 };
@@ -93,7 +93,8 @@ pub(crate) enum Halt {
 
 /// What the driver reports.
 pub(crate) enum Event {
-    /// An answer has as many words as its request called for, each below the prime.
+    /// An answer has as many words as its request called for, each below the prime. For a request
+    /// that decodes on arrival, it is the digest of such an answer.
     Replied(RequestId, Result<Vec<u32>, Failure>),
     Computed(Output),
 }
@@ -105,7 +106,7 @@ pub(crate) struct Work(pub(super) Step);
 pub(crate) struct Output(pub(super) StepOutput);
 
 pub(super) enum Step {
-    Mask { round: usize, source: Arc<dyn Source> },
+    Mask { round: usize, source: Arc<dyn Source>, left: Option<Arc<ReusedLeft>>, decodes_on_arrival: bool },
     Decode { round: usize, masking: Arc<Masking>, weights: Weights, answers: Vec<Option<Arc<Vec<u32>>>> },
     Assemble { assembly: Box<Assembly>, tile: Tile, product: Vec<u32> },
     Finish(Box<Assembly>),
@@ -122,7 +123,7 @@ impl Work {
     /// About how many word operations it takes.
     pub(crate) fn cost(&self) -> usize {
         match &self.0 {
-            Step::Mask { round, source } => source.masking_cost(&source.tile(*round)),
+            Step::Mask { round, source, .. } => source.masking_cost(&source.tile(*round)),
             Step::Decode { masking, .. } => masking.decoding_cost(),
             Step::Assemble { assembly, product, .. } => assembly.cost_per_entry() * product.len(),
             Step::Finish(assembly) => assembly.finishing_cost(),
@@ -131,8 +132,12 @@ impl Work {
 
     pub(crate) fn run(self) -> Event {
         Event::Computed(Output(match self.0 {
-            Step::Mask { round, source } => {
-                StepOutput::Masked { round, masking: source.mask(&source.tile(round)) }
+            Step::Mask { round, source, left, decodes_on_arrival } => {
+                let mut masking = source.mask(&source.tile(round), left);
+                if decodes_on_arrival {
+                    masking.decode_on_arrival();
+                }
+                StepOutput::Masked { round, masking }
             }
             Step::Decode { round, masking, weights, answers } => {
                 let answers: Vec<_> =

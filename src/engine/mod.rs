@@ -8,9 +8,11 @@ mod assembly;
 mod context;
 mod delivery;
 mod events;
-
+mod gathering;
 #[cfg(feature = "server")]
 pub(crate) mod hosted;
+mod lefts;
+mod meter;
 mod product;
 pub(crate) mod queue;
 mod schedule;
@@ -19,6 +21,7 @@ mod standings;
 mod tiling;
 
 pub(crate) use events::{Action, Ending, Event, Failure, Halt, Note, RequestId, Withdrawal, Work};
+pub(crate) use meter::{Exchange, Meter};
 pub(crate) use product::{Product, Retries};
 pub(crate) use schedule::{Limits, Schedule, Task, plan_for_pool};
 pub(crate) use source::{Source, Tile, TiledOperands};
@@ -40,6 +43,11 @@ pub(crate) trait Pool {
 
     /// Among a domain's replicas the least goes first. `None` for one that is down.
     fn rank(&self, replica: &Self::Replica) -> Option<Self::Rank>;
+
+    /// What the links to the workers were last seen to carry together, if they have been measured.
+    fn bytes_per_second(&self) -> Option<f64> {
+        None
+    }
 }
 
 /// Whether this many domains may suffice. Those that are missing count against S.

@@ -1,30 +1,24 @@
 //! One product, from its operands to its result.
 //!
 //! A [`Product`] runs a round for each tile and prime, a few at a time. A [`Round`] waits for enough
-//! domains and draws masks. Its [`Gathering`] then assigns a point to each domain, hedges the shares
-//! that are overdue, decodes the first answers that suffice, and verifies. Liars are named and
-//! dropped. If what is left cannot suffice, the round starts again with fresh masks.
+//! domains and draws masks. Its [`Gathering`] then sends the shares, and decodes and verifies their
+//! answers. If what is left of those cannot suffice, the round starts again with fresh masks.
 
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use super::{
-    Action, Ending, Event, Failure, Halt, Note, Pool, RequestId, Source, Standings, Tile, Time,
-    answers::Answers,
+    Action, Event, Halt, Note, Pool, Source, Standings, Tile, Time,
     assembly::Assembly,
     can_serve,
     context::Context,
-    delivery::Delivery,
     events::{Output, Step, StepOutput},
+    gathering::{Gathering, Setback},
+    lefts::{Lefts, SharedLeft},
 };
 use crate::math::{
-    code::{Assigner, Code, Liars, Masking, Recipient},
+    code::{Code, Liars, Masking, Recipient},
     matrix::Matrix,
 };
-
-/// A share is overdue when it has taken this many times as long as the latest answer…
-const OVERDUE_FACTOR: u32 = 4;
-/// …and at least this long. A spare domain and another replica then get it too.
-const OVERDUE_AFTER: Duration = Duration::from_secs(1);
 
 /// The pause before fresh masks doubles from the first of these to the second.
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -53,6 +47,7 @@ pub(crate) struct Product<R> {
     /// Those that have started and are not assembled yet, in order.
     rounds: VecDeque<Round<R>>,
     rounds_started: usize,
+    lefts: Lefts<R>,
     /// `None` while it is away computing.
     assembly: Option<Box<Assembly>>,
     is_short_of_domains: bool,
@@ -74,6 +69,7 @@ impl<R: Clone> Product<R> {
             requests_made: 0,
             rounds: VecDeque::new(),
             rounds_started: 0,
+            lefts: Lefts::new(),
             is_short_of_domains: false,
         }
     }
@@ -123,7 +119,10 @@ impl<R: Clone> Product<R> {
         match event {
             Event::Replied(id, reply) => self.round(id.round)?.gathering()?.take_reply(id, reply, cx),
             Event::Computed(Output(output)) => match output {
-                StepOutput::Masked { round, masking } => self.round(round)?.send(masking, cx),
+                StepOutput::Masked { round, masking } => {
+                    let depth = self.setting.source.depth();
+                    self.round(round)?.send(masking, depth, cx);
+                }
                 StepOutput::Decoded { round, verdict } => self.round(round)?.take_verdict(verdict, cx),
                 StepOutput::Assembled(Ok(assembly)) => self.assembly = Some(assembly),
                 StepOutput::Assembled(Err(error)) => return Some(Err(Halt::Number(error))),
@@ -144,7 +143,7 @@ impl<R: Clone> Product<R> {
             self.rounds.push_back(Round::new(self.rounds_started, &self.setting, cx.now));
             self.rounds_started += 1;
         }
-        self.rounds.iter_mut().try_for_each(|round| round.advance(&self.setting, cx))?;
+        self.rounds.iter_mut().try_for_each(|round| round.advance(&self.setting, &mut self.lefts, cx))?;
 
         let waiting = self.rounds.iter().find(|round| matches!(round.stage, Stage::AwaitingDomains { .. }));
         match waiting {
@@ -190,6 +189,8 @@ struct Round<R> {
     tile: Tile,
     code: Arc<Code>,
     stage: Stage<R>,
+    /// Where its masking shares its left operand with other rounds. Only a first masking does.
+    left: Option<Arc<SharedLeft<R>>>,
     next_pause: Duration,
     /// Its maskings that ran out of patience.
     stalls: u32,
@@ -205,14 +206,6 @@ enum Stage<R> {
     Done(Vec<u32>),
 }
 
-/// Why a masking is given up.
-#[derive(PartialEq)]
-enum Setback {
-    /// Even if every outstanding share were answered, the answers would not suffice.
-    TooFewLeft,
-    Stalled,
-}
-
 impl<R: Clone> Round<R> {
     fn new(number: usize, setting: &Setting, now: Time) -> Self {
         let tile = setting.source.tile(number);
@@ -221,6 +214,7 @@ impl<R: Clone> Round<R> {
             code: setting.source.codes()[tile.prime].clone(),
             tile,
             stage: Stage::AwaitingDomains { until: setting.replan_deadline(now) },
+            left: None,
             next_pause: FIRST_PAUSE,
             stalls: 0,
             replan_deadline: None,
@@ -230,6 +224,7 @@ impl<R: Clone> Round<R> {
     fn advance<P: Pool<Replica = R>>(
         &mut self,
         setting: &Setting,
+        lefts: &mut Lefts<R>,
         cx: &mut Context<'_, P>,
     ) -> Result<(), Halt> {
         if matches!(self.stage, Stage::Pausing { until } if cx.now >= until) {
@@ -237,9 +232,9 @@ impl<R: Clone> Round<R> {
         }
         match &mut self.stage {
             Stage::AwaitingDomains { until } => {
-                if could_decode(&self.code, &cx.pool.recipients(&self.tile)) {
-                    self.stage = Stage::Masking;
-                    cx.compute(Step::Mask { round: self.number, source: setting.source.clone() });
+                let recipients = cx.pool.recipients(&self.tile);
+                if could_decode(&self.code, &recipients) {
+                    self.mask(setting.source.clone(), lefts, recipients, cx);
                 } else if cx.now >= *until {
                     return Err(Halt::TooFewDomains);
                 }
@@ -247,6 +242,7 @@ impl<R: Clone> Round<R> {
             Stage::Gathering(gathering) => {
                 if let Err(setback) = gathering.advance(cx) {
                     gathering.withdraw(cx);
+                    self.left.take().inspect(|left| lefts.give_up(left));
                     self.retry(&setback, setting, cx)?;
                 }
             }
@@ -255,9 +251,36 @@ impl<R: Clone> Round<R> {
         Ok(())
     }
 
-    fn send<P: Pool<Replica = R>>(&mut self, masking: Masking, cx: &mut Context<'_, P>) {
-        let patience = patience(&masking) * (1 << self.stalls.min(10));
-        self.stage = Stage::Gathering(Box::new(Gathering::start(self, masking, patience, cx)));
+    /// After a setback a round does without the savings, which leave it less able to cope.
+    fn mask<P: Pool<Replica = R>>(
+        &mut self,
+        source: Arc<dyn Source>,
+        lefts: &mut Lefts<R>,
+        recipients: Vec<Recipient<R>>,
+        cx: &mut Context<'_, P>,
+    ) {
+        let is_first = self.replan_deadline.is_none();
+        if is_first && source.reuses_left() {
+            self.left = lefts.for_tile(&self.tile, source.shape().cols, recipients);
+        }
+        self.stage = Stage::Masking;
+        cx.compute(Step::Mask {
+            round: self.number,
+            left: self.left.as_ref().map(|left| left.operand.clone()),
+            decodes_on_arrival: is_first && source.decodes_on_arrival(),
+            source,
+        });
+    }
+
+    /// `depth` rounds may be sharing the link and the workers.
+    fn send<P: Pool<Replica = R>>(&mut self, masking: Masking, depth: usize, cx: &mut Context<'_, P>) {
+        let patience = patience(&masking, depth, cx.pool.bytes_per_second()) * (1 << self.stalls.min(10));
+        let mut recipients = cx.recipients(&self.tile);
+        if let Some(left) = &self.left {
+            recipients = left.admit(&recipients);
+        }
+        let gathering = Gathering::start(self.number, self.tile.clone(), masking, recipients, patience, cx);
+        self.stage = Stage::Gathering(Box::new(gathering));
     }
 
     fn take_verdict<P: Pool<Replica = R>>(
@@ -271,6 +294,7 @@ impl<R: Clone> Round<R> {
                 gathering.withdraw(cx);
                 cx.note(Note::Decoded);
                 self.stage = Stage::Done(product);
+                self.left = None;
             }
             Err(liars) => gathering.drop_liars(liars, cx),
         }
@@ -319,173 +343,9 @@ impl<R: Clone> Round<R> {
     fn deadline(&self) -> Option<Time> {
         match &self.stage {
             Stage::AwaitingDomains { until } | Stage::Pausing { until } => Some(*until),
-            Stage::Gathering(gathering) if !gathering.is_decoding => {
-                Some(gathering.overdue_at.min(gathering.give_up_at))
-            }
+            Stage::Gathering(gathering) => gathering.deadline(),
             _ => None,
         }
-    }
-}
-
-/// The shares of one masking, out with their domains.
-struct Gathering<R> {
-    round: usize,
-    tile: Tile,
-    masking: Arc<Masking>,
-    assigner: Assigner<R>,
-    outstanding: Vec<Delivery<R>>,
-    answers: Answers,
-    is_decoding: bool,
-    /// Whether a share has been lost since it was last checked that the rest could suffice.
-    has_lost_a_share: bool,
-    began: Time,
-    overdue_at: Time,
-    give_up_at: Time,
-}
-
-impl<R: Clone> Gathering<R> {
-    fn start<P: Pool<Replica = R>>(
-        round: &Round<R>,
-        masking: Masking,
-        patience: Duration,
-        cx: &mut Context<'_, P>,
-    ) -> Self {
-        let (masking, assigner) = masking.assign_to(cx.recipients(&round.tile));
-        let mut this = Self {
-            round: round.number,
-            tile: round.tile.clone(),
-            masking,
-            assigner,
-            outstanding: Vec::new(),
-            answers: Answers::new(round.code.clone()),
-            is_decoding: false,
-            has_lost_a_share: true,
-            began: cx.now,
-            overdue_at: cx.now + patience,
-            give_up_at: cx.now + patience,
-        };
-        (0..round.code.workers()).for_each(|point| this.send(point, cx));
-        this
-    }
-
-    /// Sends the point's share to a domain that has none yet, if one is left.
-    fn send<P: Pool<Replica = R>>(&mut self, point: usize, cx: &mut Context<'_, P>) {
-        while let Some(assignment) = self.assigner.assign(point) {
-            if assignment.replicas().iter().any(|replica| cx.pool.rank(replica).is_some()) {
-                cx.share_sent(assignment.domain());
-                self.outstanding.push(Delivery::start(assignment, self.round, self.tile.clone(), cx));
-                return;
-            }
-        }
-    }
-
-    fn take_reply<P: Pool<Replica = R>>(
-        &mut self,
-        id: RequestId,
-        reply: Result<Vec<u32>, Failure>,
-        cx: &mut Context<'_, P>,
-    ) {
-        let Some(place) = self.outstanding.iter().position(|delivery| delivery.awaits(id)) else { return };
-        let Some(reply) = self.outstanding[place].take_reply(id, reply, cx) else { return };
-        let delivery = self.outstanding.remove(place);
-        delivery.withdraw(cx);
-        let point = delivery.assignment.point();
-        let domain = delivery.assignment.domain();
-        match reply {
-            Ok(_) if self.answers.has(point) => cx.share_ended(domain, Ending::Late),
-            Ok(words) => {
-                cx.share_ended(domain, Ending::Answered);
-                self.answers.add(point, domain.clone(), words);
-                self.overdue_at = self.began + (OVERDUE_FACTOR * (cx.now - self.began)).max(OVERDUE_AFTER);
-            }
-            Err(failure) => self.lose(point, domain, failure, cx),
-        }
-    }
-
-    /// Records a failure, and offers the share to a spare domain.
-    fn lose<P: Pool<Replica = R>>(
-        &mut self,
-        point: usize,
-        domain: &Arc<str>,
-        failure: Failure,
-        cx: &mut Context<'_, P>,
-    ) {
-        if failure == Failure::Lie {
-            cx.actions.push(Action::Quarantine(domain.clone()));
-        }
-        cx.share_ended(domain, Ending::Failed(failure));
-        self.has_lost_a_share = true;
-        if !self.answers.has(point) && self.awaited().all(|other| other != point) {
-            self.send(point, cx);
-        }
-    }
-
-    fn advance<P: Pool<Replica = R>>(&mut self, cx: &mut Context<'_, P>) -> Result<(), Setback> {
-        if self.is_decoding {
-            return Ok(());
-        }
-        if let Some(weights) = self.answers.weights() {
-            self.is_decoding = true;
-            let masking = self.masking.clone();
-            cx.compute(Step::Decode { round: self.round, masking, weights, answers: self.answers.words() });
-            return Ok(());
-        }
-        if std::mem::take(&mut self.has_lost_a_share) && !self.answers.would_suffice_with(self.awaited()) {
-            return Err(Setback::TooFewLeft);
-        }
-        if cx.now >= self.give_up_at {
-            self.give_up(cx);
-            return Err(Setback::Stalled);
-        }
-        if cx.now >= self.overdue_at {
-            self.hedge(cx);
-        }
-        self.outstanding.iter_mut().for_each(|delivery| delivery.cover_for_the_down(cx));
-        Ok(())
-    }
-
-    /// Each share that is still needed goes to one more replica, and to a spare domain.
-    fn hedge<P: Pool<Replica = R>>(&mut self, cx: &mut Context<'_, P>) {
-        self.overdue_at = self.began + 2 * (cx.now - self.began);
-        self.outstanding.iter_mut().for_each(|delivery| delivery.race(cx));
-        let mut points: Vec<_> = self.awaited().filter(|&point| !self.answers.has(point)).collect();
-        points.sort_unstable();
-        points.dedup();
-        points.into_iter().for_each(|point| self.send(point, cx));
-    }
-
-    /// The product failed Freivalds' test, and each answer was then tested alone.
-    fn drop_liars<P: Pool<Replica = R>>(&mut self, Liars(points): Liars, cx: &mut Context<'_, P>) {
-        self.is_decoding = false;
-        if points.is_empty() {
-            cx.note(Note::Inconsistent);
-            self.withdraw(cx);
-            self.answers = Answers::new(self.masking.code().clone());
-            self.has_lost_a_share = true;
-        }
-        for (&point, domain) in points.iter().zip(self.answers.remove(&points)) {
-            self.lose(point, &domain, Failure::Lie, cx);
-        }
-    }
-
-    fn give_up<P: Pool>(&mut self, cx: &mut Context<'_, P>) {
-        let silence = Failure::NoAnswer(format!("no answer after {} s", (cx.now - self.began).as_secs()));
-        for mut delivery in self.outstanding.drain(..) {
-            delivery.blame_replicas();
-            delivery.withdraw(cx);
-            cx.share_ended(delivery.assignment.domain(), Ending::Failed(silence.clone()));
-        }
-    }
-
-    fn withdraw<P: Pool>(&mut self, cx: &mut Context<'_, P>) {
-        for delivery in self.outstanding.drain(..) {
-            delivery.withdraw(cx);
-            cx.share_ended(delivery.assignment.domain(), Ending::Late);
-        }
-    }
-
-    fn awaited(&self) -> impl Iterator<Item = usize> {
-        self.outstanding.iter().map(|delivery| delivery.assignment.point())
     }
 }
 
@@ -497,11 +357,13 @@ pub(super) fn could_decode<R>(code: &Code, recipients: &[Recipient<R>]) -> bool 
     }
 }
 
-/// How long to wait for a masking's answers before drawing fresh masks: long enough for a worker
-/// a hundred times slower than ours, behind a shared 80 Mbit/s link. It doubles with each stall.
-fn patience(masking: &Masking) -> Duration {
+/// How long to wait for a masking's answers before drawing fresh masks: long enough for a worker a
+/// hundred times slower than ours, and for all the rounds in flight to pass through one link of
+/// 80 Mbit/s, or of a quarter of what was measured if that is less. It doubles with each stall.
+fn patience(masking: &Masking, depth: usize, bytes_per_second: Option<f64>) -> Duration {
     let share = masking.share_shape();
     let products = share.rows as f64 * share.inner as f64 * share.cols as f64;
-    let bytes = masking.bytes_exchanged() as f64 * masking.code().workers() as f64;
-    Duration::from_secs_f64(15.0 + products / 2e8 + bytes / 1e7)
+    let bytes = masking.bytes_exchanged() as f64 * (masking.code().workers() * depth) as f64;
+    let rate = bytes_per_second.map_or(1e7, |measured| (measured / 4.0).clamp(1e5, 1e7));
+    Duration::from_secs_f64(15.0 + products / 2e8 + bytes / rate)
 }

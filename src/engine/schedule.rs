@@ -3,7 +3,7 @@
 
 use super::{Retries, Tiling};
 use crate::math::{
-    code::{self, Demand, Plan, PlanError},
+    code::{self, Demand, Plan, PlanError, Speeds},
     number::Arithmetic,
 };
 
@@ -14,6 +14,8 @@ pub(crate) struct Limits {
     pub share_bytes: u64,
     /// The coordinator's whole budget.
     pub memory: u64,
+    /// What each worker may be asked to keep while a job runs.
+    pub kept_bytes: u64,
 }
 
 /// What a job asks for.
@@ -29,6 +31,8 @@ pub(crate) struct Schedule {
     pub plan: Plan,
     pub tiling: Tiling,
     pub retries: Retries,
+    /// What it was planned for.
+    pub speeds: Speeds,
     /// The bytes that it holds on the coordinator.
     pub memory: u64,
 }
@@ -55,12 +59,15 @@ impl Task {
     /// For a new job. Domains that are registered and down may come back, so they count.
     pub(crate) fn schedule(&self, usable: usize, registered: usize) -> Result<Schedule, PlanError> {
         let plan = plan_for_pool(&code::Request { pool: Some(usable), ..self.request.clone() }, registered)?;
-        let tiling = Tiling::new(self.arithmetic.shape(), &plan, self.limits);
+        // Saving traffic must not make a job too large to run beside others.
+        let spare_memory = (self.limits.memory / 4 * 3).saturating_sub(self.arithmetic.memory_bytes() as u64);
+        let tiling = Tiling::new(self.arithmetic.shape(), &plan, self.limits, spare_memory);
         let may_shrink = self.request.partition.is_none() && plan.partition.products() > 1;
         Ok(Schedule {
             arithmetic: self.arithmetic.clone(),
             retries: if may_shrink { Retries::UntilASmallerPlanIsBetter } else { Retries::OnThisPlan },
             memory: self.arithmetic.memory_bytes() as u64 + tiling.memory,
+            speeds: self.request.speeds.clone(),
             plan,
             tiling,
         })

@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use super::Tiling;
 use crate::math::{
-    code::{Code, Masking},
+    code::{Code, Masking, ReusedLeft},
     field::Shape,
     number::{Assembler, Operand, Operands},
 };
@@ -37,8 +37,18 @@ pub(crate) trait Source: Send + Sync {
     /// inner dimension.
     fn tile(&self, round: usize) -> Tile;
 
-    /// Each call draws fresh masks.
-    fn mask(&self, tile: &Tile) -> Masking;
+    /// Whether the tiles of a row are to share the masks of their left operand.
+    fn reuses_left(&self) -> bool {
+        false
+    }
+
+    /// Whether the answers are large enough to be decoded as they arrive.
+    fn decodes_on_arrival(&self) -> bool {
+        false
+    }
+
+    /// Each call draws fresh masks, but for those that `left` has already.
+    fn mask(&self, tile: &Tile, left: Option<Arc<ReusedLeft>>) -> Masking;
 
     /// About how many word operations [`Self::mask`] takes.
     fn masking_cost(&self, tile: &Tile) -> usize;
@@ -74,11 +84,22 @@ impl Source for TiledOperands {
         self.tiling.tile_of(round, self.codes.len())
     }
 
-    fn mask(&self, tile: &Tile) -> Masking {
+    fn reuses_left(&self) -> bool {
+        self.tiling.reuses_left
+    }
+
+    fn decodes_on_arrival(&self) -> bool {
+        self.tiling.decodes_on_arrival
+    }
+
+    fn mask(&self, tile: &Tile, left: Option<Arc<ReusedLeft>>) -> Masking {
         let code = &self.codes[tile.prime];
-        let a = self.operands.tile(Operand::A, tile.rows.clone(), tile.inner.clone(), code.prime());
+        let a = || self.operands.tile(Operand::A, tile.rows.clone(), tile.inner.clone(), code.prime());
         let b = self.operands.tile(Operand::B, tile.inner.clone(), tile.cols.clone(), code.prime());
-        Masking::fresh(code, a, b)
+        match left {
+            Some(left) => Masking::reusing(code, left, a, b),
+            None => Masking::fresh(code, a(), b),
+        }
     }
 
     fn masking_cost(&self, tile: &Tile) -> usize {

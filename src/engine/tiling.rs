@@ -1,13 +1,14 @@
 //! Cutting a product into tiles, so that a share fits a worker and a round fits the coordinator.
 //!
-//! Each tile runs the whole code, with masks of its own. Cutting adds traffic, so it is done only
-//! as far as a limit demands, or where it is all but free.
+//! Each tile runs the whole code. Cutting adds traffic, so it is done only as far as a limit demands,
+//! or where it is all but free. Where the workers have room to keep a left share, the tiles are tall
+//! and narrow, and those of a row share one.
 
 use std::ops::Range;
 
 use super::{Limits, Tile};
 use crate::math::{
-    code::{Masking, Plan},
+    code::{Cut, Masking, Plan},
     field::Shape,
 };
 
@@ -24,6 +25,14 @@ pub(super) const LEAST_DEPTH: u64 = 2;
 pub(super) const MOST_DEPTH: u64 = 8;
 /// Where cutting is free, rounds are cut down to this, so that they overlap and stay in the cache.
 const PIPELINE_BYTES: u64 = 32 << 20;
+/// A share that reuses its left side is no narrower than this, or its worker would mostly read and pack.
+const LEAST_REUSING_COLS: usize = 512;
+/// Reusing must leave no more than this part of the traffic, to be worth the workers' room.
+const WORTH_REUSING: f64 = 0.9;
+/// Decoding on arrival passes over the product once for each block and answer, a row at a time. With
+/// more blocks or shorter rows, holding the answers is cheaper.
+const MOST_ARRIVAL_BLOCKS: usize = 4;
+const LEAST_ARRIVAL_COLS: usize = 256;
 
 impl Limits {
     /// What the coordinator may hold for one round.
@@ -37,17 +46,21 @@ pub(crate) struct Tiling {
     pub whole: Shape,
     pub tile: Shape,
     pub depth: usize,
-    /// Bytes that the rounds in flight hold.
+    /// Whether the tiles of a row share their left operand, which the workers keep meanwhile.
+    pub reuses_left: bool,
+    pub decodes_on_arrival: bool,
+    /// Bytes that the rounds in flight hold, and the left operands that they share.
     pub memory: u64,
 }
 
 impl Tiling {
     /// One tile, and one round at a time.
     pub(crate) fn uncut(whole: Shape) -> Self {
-        Self { whole, tile: whole, depth: 1, memory: 0 }
+        Self { whole, tile: whole, depth: 1, reuses_left: false, decodes_on_arrival: false, memory: 0 }
     }
 
-    pub(super) fn new(whole: Shape, plan: &Plan, limits: Limits) -> Self {
+    /// It reuses left operands only if it then takes no more than `spare_memory`.
+    pub(super) fn new(whole: Shape, plan: &Plan, limits: Limits, spare_memory: u64) -> Self {
         let mut tile = whole;
         let share = plan.share_shape(whole);
         // A small share stays whole, unless its answer is a large one that breaks a limit.
@@ -57,18 +70,64 @@ impl Tiling {
                 tile = smaller;
             }
         }
-        let mut tiling = Self { whole, tile, depth: 0, memory: 0 };
+        let plain = Self::of_tiles(whole, tile, plan, limits, false);
+        if plain.tiles() == 1 || limits.kept_bytes == 0 {
+            return plain;
+        }
+        let is_allowed = |tiling: &Self| {
+            tiling.lefts_at_once(plan) * left_bytes(plan.share_shape(tiling.tile)) <= limits.kept_bytes
+                && tiling.memory <= spare_memory.min(4 * limits.round_bytes())
+                && tiling.traffic(plan) <= WORTH_REUSING * plain.traffic(plan)
+        };
+        let least_cols = LEAST_REUSING_COLS.min(plan.share_shape(tile).cols);
+        (tall_tiles(whole, plan, limits, least_cols).into_iter())
+            .map(|tile| Self::of_tiles(whole, tile, plan, limits, true))
+            .filter(is_allowed)
+            .min_by(|a, b| a.traffic(plan).total_cmp(&b.traffic(plan)))
+            .unwrap_or(plain)
+    }
+
+    fn of_tiles(whole: Shape, tile: Shape, plan: &Plan, limits: Limits, reuses_left: bool) -> Self {
+        let share = plan.share_shape(tile);
+        let decodes_on_arrival = share.product_bytes() >= UNSPLIT_BYTES
+            && share.cols >= LEAST_ARRIVAL_COLS
+            && plan.partition.k * plan.partition.l <= MOST_ARRIVAL_BLOCKS;
+        let mut tiling = Self { whole, tile, depth: 0, reuses_left, decodes_on_arrival, memory: 0 };
         let (round, primes) = (round_bytes(tile, plan), plan.primes.len() as u64);
         let depth =
             (limits.round_bytes() / round).clamp(LEAST_DEPTH, MOST_DEPTH).min(tiling.tiles() as u64 * primes);
         tiling.depth = depth as usize;
         tiling.memory = depth * round + (primes - 1) * tile.product_bytes();
+        if reuses_left {
+            let masked_left = left_bytes(tile) + plan.t as u64 * left_bytes(share);
+            tiling.memory += tiling.lefts_of_a_row(plan) * masked_left;
+        }
         tiling
     }
 
     pub(crate) fn tiles(&self) -> usize {
         let (whole, tile) = (self.whole, self.tile);
         whole.rows.div_ceil(tile.rows) * whole.inner.div_ceil(tile.inner) * whole.cols.div_ceil(tile.cols)
+    }
+
+    pub(crate) fn cut(&self) -> Cut {
+        let sharing = if self.reuses_left { self.whole.cols.div_ceil(self.tile.cols) } else { 1 };
+        Cut { tile: self.tile, tiles: self.tiles(), lefts: self.tiles() / sharing }
+    }
+
+    /// The words to and from one worker, for one prime.
+    fn traffic(&self, plan: &Plan) -> f64 {
+        self.cut().share_words(plan.partition).iter().sum()
+    }
+
+    fn lefts_of_a_row(&self, plan: &Plan) -> u64 {
+        (plan.primes.len() * self.whole.inner.div_ceil(self.tile.inner)) as u64
+    }
+
+    /// The rounds in flight may reach from one row of tiles into the next.
+    fn lefts_at_once(&self, plan: &Plan) -> u64 {
+        let of_a_row = self.lefts_of_a_row(plan);
+        if self.tile.rows >= self.whole.rows { of_a_row } else { of_a_row + self.depth as u64 }
     }
 
     /// Rounds go along the inner dimension, then through the primes, the columns and the rows.
@@ -114,6 +173,28 @@ fn fits(tile: Shape, plan: &Plan, limits: Limits) -> bool {
         && !(cutting_is_free && round > PIPELINE_BYTES)
 }
 
+fn left_bytes(shape: Shape) -> u64 {
+    Shape { cols: 0, ..shape }.operand_bytes()
+}
+
+/// For each way to halve A's sides, the widest tile that fits, if its share has `least_cols`.
+fn tall_tiles(whole: Shape, plan: &Plan, limits: Limits, least_cols: usize) -> Vec<Shape> {
+    let halvings = |len: usize, blocks: usize| {
+        let half = move |len: &usize| (*len > blocks).then(|| len.div_ceil(blocks).div_ceil(2) * blocks);
+        std::iter::successors(Some(len), half)
+    };
+    let grid = plan.partition;
+    let mut tiles = Vec::new();
+    for rows in halvings(whole.rows, grid.k) {
+        for inner in halvings(whole.inner, grid.m) {
+            let narrower = halvings(whole.cols, grid.l).skip(1).map(|cols| Shape { rows, inner, cols });
+            let mut wide_enough = narrower.take_while(|&tile| plan.share_shape(tile).cols >= least_cols);
+            tiles.extend(wide_enough.find(|&tile| fits(tile, plan, limits)));
+        }
+    }
+    tiles
+}
+
 /// Halves the share's longest side, which adds the least traffic. `None` if the share is one entry.
 fn halved(tile: Shape, plan: &Plan) -> Option<Shape> {
     let (share, grid) = (plan.share_shape(tile), plan.partition);
@@ -147,6 +228,21 @@ mod tests {
         code::plan(&request).unwrap()
     }
 
+    #[test]
+    fn with_room_on_the_workers_tiles_add_no_traffic() {
+        let whole = Shape { rows: 8192, inner: 8192, cols: 8192 };
+        let partition = Some(Partition { k: 2, m: 2, l: 2 });
+        let plan = code::plan(&code::Request { partition, ..code::Request::default() }).unwrap();
+        let sent = |kept_bytes, spare_memory| {
+            let limits = Limits { share_bytes: 256 << 20, memory: 12 << 30, kept_bytes };
+            let [left, right, _] =
+                Tiling::new(whole, &plan, limits, spare_memory).cut().share_words(plan.partition);
+            (left + right) / (2.0 * 4096.0 * 4096.0)
+        };
+        assert_eq!(sent(1 << 30, u64::MAX), 1.0);
+        assert_eq!([sent(0, u64::MAX), sent(1 << 20, u64::MAX), sent(1 << 30, 0)], [2.0; 3]);
+    }
+
     proptest! {
         #![proptest_config(ProptestConfig {
             rng_seed: proptest::test_runner::RngSeed::Fixed(1),
@@ -161,10 +257,16 @@ mod tests {
             ),
             grid in proptest::array::uniform3(1..4_usize),
             t in 0..6_usize,
+            kept_bytes in prop_oneof![Just(0), 0..64_u64 << 20],
         ) {
             let whole = Shape { rows, inner, cols };
-            let (plan, limits) = (plan(whole, grid, t), Limits { share_bytes: 4 << 20, memory: 1 << 30 });
-            let tiling = Tiling::new(whole, &plan, limits);
+            let plan = plan(whole, grid, t);
+            let limits = Limits { share_bytes: 4 << 20, memory: 1 << 30, kept_bytes };
+            let tiling = Tiling::new(whole, &plan, limits, u64::MAX);
+            if tiling.reuses_left {
+                let kept = plan.primes.len() as u64 * left_bytes(plan.share_shape(Shape { inner, ..tiling.tile }));
+                prop_assert!(kept <= kept_bytes);
+            }
             let tiles = (0..2 * tiling.tiles()).map(|round| tiling.tile_of(round, 2));
             let volume: usize = tiles.map(|tile| tile.rows.len() * tile.inner.len() * tile.cols.len()).sum();
             prop_assert_eq!(volume, 2 * rows * inner * cols);

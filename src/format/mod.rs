@@ -30,6 +30,7 @@ use std::io::{self, Read};
 
 use self::budget::Budget;
 pub(crate) use self::error::ReadError;
+pub(crate) use self::npy::header as npy_header;
 pub(crate) use self::options::{Limits, ReadOptions};
 pub(crate) use self::pieces::Pieces;
 use self::source::Source;

@@ -25,6 +25,12 @@ pub(super) fn type_code(dtype: Dtype) -> Option<String> {
 }
 
 pub(super) fn write(matrix: &Matrix, out: &mut dyn Write) -> io::Result<()> {
+    out.write_all(&header(matrix)?)?;
+    out.write_all(matrix.entries().bytes())
+}
+
+/// What comes before the entries, which follow as they are in memory.
+pub(crate) fn header(matrix: &Matrix) -> io::Result<Vec<u8>> {
     let code = type_code(matrix.dtype()).ok_or_else(|| {
         io::Error::new(io::ErrorKind::InvalidInput, ".npy has no type for integers this wide")
     })?;
@@ -34,8 +40,7 @@ pub(super) fn write(matrix: &Matrix, out: &mut dyn Write) -> io::Result<()> {
     // Magic, version and length take ten bytes, and the entries start at a multiple of 64.
     let len = (10 + fields.len() + 1).next_multiple_of(64) - 10;
     let padded = format!("{fields:0$}\n", len - 1);
-    out.write_all(&[MAGIC, &[1, 0], &(len as u16).to_le_bytes(), padded.as_bytes()].concat())?;
-    out.write_all(matrix.entries().bytes())
+    Ok([MAGIC, &[1, 0], &(len as u16).to_le_bytes(), padded.as_bytes()].concat())
 }
 
 pub(super) fn read(input: &mut dyn Read, budget: &Budget) -> Result<Parsed> {

@@ -132,10 +132,9 @@ fn residues(header: Header, bytes: &[u8], expected: u64) -> Result<Vec<u32>, Wir
     if (bytes.len() as u64) < expected {
         return Err(WireError::Short);
     }
-    let mut words = vec![0; expected as usize / 4];
-    let mut buffer = ResidueBuffer::new(header.p, &mut words);
+    let mut buffer = ResidueBuffer::new(header.p, expected as usize / 4);
     buffer.push(bytes)?;
-    buffer.finish().map(|()| words)
+    buffer.finish()
 }
 
 /// Does a worker's work: the reply to one share, both in the form of the worker protocol.

@@ -4,6 +4,8 @@
 //! reply is the product. A share to hold, or a query of one, is a single matrix after `p` and its
 //! two sizes. Every entry is below `p`.
 
+use std::time::Duration;
+
 use crate::{
     engine::Failure,
     math::field::{Modulus, Shape, View, all_below},
@@ -13,6 +15,21 @@ pub(crate) const MULTIPLY_PATH: &str = "/v1/multiply";
 pub(crate) const SHARES_PATH: &str = "/v1/shares";
 pub(crate) const HEALTH_PATH: &str = "/healthz";
 pub(crate) const MEDIA_TYPE: &str = "application/octet-stream";
+
+/// A reply may say in this header how long its product took, from the request's last byte.
+pub(crate) const TIMING_HEADER: &str = "server-timing";
+const TIMING_PREFIX: &str = "multiply;dur=";
+
+pub(crate) fn timing(work: Duration) -> String {
+    format!("{TIMING_PREFIX}{:.3}", 1000.0 * work.as_secs_f64())
+}
+
+/// A proxy may have added entries of its own.
+pub(crate) fn parse_timing(header: &[u8]) -> Option<Duration> {
+    let mut entries = str::from_utf8(header).ok()?.split(',');
+    let millis: f64 = entries.find_map(|entry| entry.trim().strip_prefix(TIMING_PREFIX))?.parse().ok()?;
+    Duration::try_from_secs_f64(millis / 1000.0).ok()
+}
 
 /// The longest name of a held share.
 pub(crate) const MAX_NAME_LEN: usize = 128;
@@ -157,32 +174,59 @@ pub(crate) fn reply_len(shape: Shape) -> u64 {
 /// Residues arriving in chunks of any size, checked while they are still in the cache.
 ///
 /// A wrong length is reported before a wrong entry, since text that is no matrix has both.
-pub(crate) struct ResidueBuffer<'a> {
+pub(crate) struct ResidueBuffer {
     p: Modulus,
-    words: &'a mut [u32],
-    bytes_filled: usize,
+    /// Appended to, so that their memory is never cleared first.
+    words: Vec<u32>,
+    len: usize,
+    /// The bytes of a word that a chunk ended within.
+    partial: Vec<u8>,
     all_reduced: bool,
 }
 
-impl<'a> ResidueBuffer<'a> {
-    pub(crate) fn new(p: Modulus, words: &'a mut [u32]) -> Self {
-        Self { p, words, bytes_filled: 0, all_reduced: true }
+impl ResidueBuffer {
+    /// For `len` residues.
+    pub(crate) fn new(p: Modulus, len: usize) -> Self {
+        Self::reusing(p, len, Vec::new())
     }
 
-    pub(crate) fn push(&mut self, chunk: &[u8]) -> Result<(), WireError> {
-        let (start, end) = (self.bytes_filled, self.bytes_filled + chunk.len());
-        let bytes: &mut [u8] = bytemuck::cast_slice_mut(self.words);
-        bytes.get_mut(start..end).ok_or(WireError::Long)?.copy_from_slice(chunk);
-        self.bytes_filled = end;
-        self.all_reduced &= all_below(self.p, &self.words[start / 4..end / 4]);
+    /// The same, in the memory of `words`.
+    pub(crate) fn reusing(p: Modulus, len: usize, mut words: Vec<u32>) -> Self {
+        words.clear();
+        words.reserve_exact(len);
+        Self { p, words, len, partial: Vec::new(), all_reduced: true }
+    }
+
+    pub(crate) fn missing_bytes(&self) -> usize {
+        4 * (self.len - self.words.len()) - self.partial.len()
+    }
+
+    pub(crate) fn push(&mut self, mut chunk: &[u8]) -> Result<(), WireError> {
+        if chunk.len() > self.missing_bytes() {
+            return Err(WireError::Long);
+        }
+        let start = self.words.len();
+        if !self.partial.is_empty() {
+            let (head, rest) = chunk.split_at(chunk.len().min(4 - self.partial.len()));
+            self.partial.extend_from_slice(head);
+            chunk = rest;
+            if let Ok(word) = self.partial[..].try_into() {
+                self.words.push(u32::from_le_bytes(word));
+                self.partial.clear();
+            }
+        }
+        let (whole, rest) = chunk.as_chunks();
+        self.words.extend(whole.iter().map(|&word| u32::from_le_bytes(word)));
+        self.partial.extend_from_slice(rest);
+        self.all_reduced &= all_below(self.p, &self.words[start..]);
         Ok(())
     }
 
-    pub(crate) fn finish(self) -> Result<(), WireError> {
-        if self.bytes_filled < size_of_val(self.words) {
+    pub(crate) fn finish(self) -> Result<Vec<u32>, WireError> {
+        if self.missing_bytes() > 0 {
             return Err(WireError::Short);
         }
-        if self.all_reduced { Ok(()) } else { Err(WireError::Entry) }
+        if self.all_reduced { Ok(self.words) } else { Err(WireError::Entry) }
     }
 }
 
@@ -191,10 +235,9 @@ mod tests {
     use super::*;
 
     fn fill(words: &[u32], room: usize, chunk: usize) -> Result<Vec<u32>, WireError> {
-        let mut out = vec![0; room];
-        let mut buffer = ResidueBuffer::new(Modulus::new(70_001).unwrap(), &mut out);
+        let mut buffer = ResidueBuffer::reusing(Modulus::new(70_001).unwrap(), room, vec![9; 2]);
         bytemuck::cast_slice(words).chunks(chunk).try_for_each(|bytes| buffer.push(bytes))?;
-        buffer.finish().map(|()| out)
+        buffer.finish()
     }
 
     #[test]
@@ -204,6 +247,15 @@ mod tests {
             assert_eq!(fill(&[1, 2, 70_001, 5], 4, chunk), Err(WireError::Entry));
             assert_eq!(fill(&[70_001, 2, 3], 4, chunk), Err(WireError::Short));
             assert_eq!(fill(&[70_001, 2, 3, 4, 5], 4, chunk), Err(WireError::Long));
+        }
+    }
+
+    #[test]
+    fn a_timing_is_read_among_others_and_nonsense_is_not() {
+        let work = Duration::from_millis(1500);
+        assert_eq!(parse_timing(format!("cdn;dur=3, {}", timing(work)).as_bytes()), Some(work));
+        for value in ["", "-1", "NaN", "inf", "1e300"] {
+            assert_eq!(parse_timing(format!("multiply;dur={value}").as_bytes()), None);
         }
     }
 

@@ -473,7 +473,7 @@ impl<'a> Scenario<'a> {
             &self.codes,
             COLS,
             2,
-            Limits { share_bytes: 1 << 20, memory: 1 << 30 },
+            Limits { share_bytes: 1 << 20, memory: 1 << 30, kept_bytes: 0 },
         );
         let source = HostedQuery::new(query, &version, &self.codes, sketches, tiling);
         let running =

@@ -17,11 +17,11 @@ use super::{
 };
 use crate::{
     engine::{
-        self, Halt, Limits, Product, Schedule, Standings, Task, TiledOperands, Tiling, Time,
+        self, Failure, Halt, Limits, Product, Schedule, Standings, Task, TiledOperands, Tiling, Time,
         queue::{self, Next, Queue},
     },
     math::{
-        code::{self, Partition, PlanError, Side},
+        code::{self, Partition, PlanError, ShareRequest, Side},
         matrix::{Dtype, Matrix},
         number::{Arithmetic, Spec, Summary},
     },
@@ -42,6 +42,8 @@ fn every_accepted_job_gets_its_product_fairly_and_privately() {
         "refused",
         "maskings told apart",
         "accepted plans kept",
+        "left sides reused",
+        "answers decoded on arrival",
     ];
     simulate(|rng, tally| Scenario::new(rng, tally).run(), "right products", 3000, &expected);
 }
@@ -110,7 +112,7 @@ impl<'a> Scenario<'a> {
             world,
             working,
             slots,
-            limits: Limits { share_bytes: 256 << 20, memory },
+            limits: Limits { share_bytes: 256 << 20, memory, kept_bytes: 1 << 30 },
             largest_size,
             backlog: Backlog::default(),
             queue: Queue::new(slots, memory),
@@ -339,14 +341,20 @@ impl<'a> Scenario<'a> {
         };
         let events = running.take_due(*now, world);
         let actions = running.product.step(*now, world, events);
+        let mut paths = Vec::new();
         let outcome = running.perform(actions, *now, (world, rng, tally), &mut |world, rng, _, request| {
             let (p, replica) = (request.prime(), *request.replica());
             let [left, right] = [Side::Left, Side::Right].map(|side| world::side_of(request, side));
             if *is_watched {
                 world.watch(replica, p, &Vec::from_iter(right.iter().map(|row| row[0])));
+                world.watch(replica, p, &left[0]);
             }
-            world.reply(rng, replica, p, world::answer(p, &left, &right))
+            paths.extend(request.reused_left().map(|_| "left sides reused"));
+            paths.extend(request.decodes_on_arrival().then_some("answers decoded on arrival"));
+            let (delay, reply) = world.reply(rng, replica, p, world::answer(p, &left, &right))?;
+            Some((delay, if request.decodes_on_arrival() { decode(rng, request, reply) } else { reply }))
         });
+        paths.into_iter().for_each(|path| tally.count(path));
         match outcome {
             None => {}
             Some(Ok(product)) => {
@@ -364,12 +372,28 @@ impl<'a> Scenario<'a> {
     }
 }
 
-/// Starts the plan on small operands. Each block of B starts with a column of zeros, for the watch.
+/// Gives an answer's digest. A reply that fails may have brought a wrong row first.
+fn decode(
+    rng: &mut ChaCha8Rng,
+    request: &ShareRequest<usize>,
+    reply: Result<Vec<u32>, Failure>,
+) -> Result<Vec<u32>, Failure> {
+    let shape = request.shape();
+    if reply.is_err() && rng.random_ratio(1, 3) {
+        request.decode(0..1, &vec![1; shape.cols]).unwrap();
+    }
+    Ok(request.decode(0..shape.rows, &reply?).unwrap())
+}
+
+/// Starts the plan on small operands. For the watch, each block of A starts with a row of zeros, and
+/// each block of B with a column.
 fn start(rng: &mut ChaCha8Rng, schedule: &Schedule, bits: u32, standings: Standings, now: Time) -> State {
     let Schedule { plan, retries, .. } = schedule;
     let Partition { k, m, l } = plan.partition;
-    let a = random_rows(rng, k + 1, 4 * m, bits);
-    let mut b = random_rows(rng, 4 * m, 2 * l, bits);
+    let tiles_across = *[1, 1, 3].choose(rng).unwrap();
+    let mut a = random_rows(rng, 4 * k - 1, 4 * m, bits);
+    let mut b = random_rows(rng, 4 * m, 2 * l * tiles_across, bits);
+    a.iter_mut().step_by(2).for_each(|row| row.fill(0));
     b.iter_mut().flat_map(|row| row.iter_mut().step_by(2)).for_each(|entry| *entry = 0);
     let expected = product(&a, &b);
 
@@ -379,8 +403,11 @@ fn start(rng: &mut ChaCha8Rng, schedule: &Schedule, bits: u32, standings: Standi
     let mut tiling = Tiling::uncut(arithmetic.shape());
     tiling.depth = 2;
     if rng.random_ratio(1, 4) {
-        tiling.tile.rows = k;
+        tiling.tile.rows = 2 * k;
     }
+    tiling.tile.cols = 2 * l;
+    tiling.reuses_left = rng.random_ratio(3, 4);
+    tiling.decodes_on_arrival = rng.random();
     let operands = arithmetic.prepare(a, Some(b), false).unwrap();
     let source = TiledOperands { operands, codes: plan.codes().unwrap(), tiling };
     let running = Box::new(Running::new(Product::new(Arc::new(source), *retries, standings, now)));

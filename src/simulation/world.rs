@@ -180,11 +180,9 @@ impl Pool for World {
 
 /// Reads a body as the coordinator does.
 fn receive(p: Modulus, len: usize, body: &[u8]) -> Result<Vec<u32>, Failure> {
-    let mut words = vec![0; len];
-    let mut buffer = ResidueBuffer::new(p, &mut words);
+    let mut buffer = ResidueBuffer::new(p, len);
     body.chunks(7).try_for_each(|chunk| buffer.push(chunk))?;
-    buffer.finish()?;
-    Ok(words)
+    Ok(buffer.finish()?)
 }
 
 /// Where T = 1, zeros are sent as their mask times a number that follows from the point. Scaled to

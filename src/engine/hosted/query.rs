@@ -6,7 +6,7 @@ use super::{SegmentSketch, Version};
 use crate::{
     engine::{Limits, Source, Tile},
     math::{
-        code::{Code, Masking},
+        code::{Code, Masking, ReusedLeft},
         field::Shape,
         number::{Assembler, Query, Scale},
     },
@@ -115,7 +115,7 @@ impl Source for HostedQuery {
         }
     }
 
-    fn mask(&self, tile: &Tile) -> Masking {
+    fn mask(&self, tile: &Tile, _: Option<Arc<ReusedLeft>>) -> Masking {
         let (_, segment) = &self.segments[tile.segment.expect("a query's tiles have segments")];
         let b = self.query.tile(tile.cols.clone(), self.codes[tile.prime].prime());
         Masking::with_kept(segment.sketches[tile.prime].clone(), b)

@@ -3,7 +3,7 @@
 //! A share's words come only from a [`ShareRequest`], which names the replica to send them to. Only
 //! an [`Assignment`] makes one, for a replica of its own domain. Only an [`Assigner`] makes that,
 //! and uses up the domain to do so. And making an assigner consumes the masked operands, which
-//! cannot be cloned.
+//! cannot be cloned. A [`ReusedLeft`] outlives its assigners, so it keeps each domain's point itself.
 
 use std::{
     collections::HashSet,
@@ -11,7 +11,7 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use super::{Masked, Masking, Side, masking::Left};
+use super::{LeftId, Masked, Masking, ReusedLeft, Side, masking::Left, running::RunningProduct};
 use crate::math::field::{Modulus, Shape};
 
 /// A domain that may be given a share, and its replicas `R`.
@@ -28,6 +28,8 @@ pub(crate) struct Assigner<R> {
     sides: [Option<Arc<Masked>>; 2],
     /// The domains that hold no share, most preferred first.
     unassigned: Vec<Recipient<R>>,
+    reused: Option<Arc<ReusedLeft>>,
+    running: Option<Arc<RunningProduct>>,
 }
 
 impl Masking {
@@ -37,7 +39,11 @@ impl Masking {
             Left::Sent(left) => Some(left.clone()),
             Left::Kept(_) => None,
         };
-        let assigner = Assigner::new([left, Some(self.right.clone())], recipients);
+        let assigner = Assigner {
+            reused: self.reused.clone(),
+            running: self.running.clone(),
+            ..Assigner::new([left, Some(self.right.clone())], recipients)
+        };
         (Arc::new(self), assigner)
     }
 }
@@ -57,13 +63,16 @@ impl<R> Assigner<R> {
         assert!(unassigned.iter().all(|recipient| recipient.point.is_some() == is_kept));
         let mut seen = HashSet::new();
         unassigned.retain(|recipient| seen.insert(recipient.domain.clone()));
-        Self { sides, unassigned }
+        Self { sides, unassigned, reused: None, running: None }
     }
 
     /// `None` when no domain is left that may have this point. A point may go to several domains:
     /// T of them still see at most T points.
     pub(crate) fn assign(&mut self, point: usize) -> Option<Arc<Assignment<R>>> {
-        let next = self.unassigned.iter().position(|other| other.point.is_none_or(|fixed| fixed == point))?;
+        let next = self.unassigned.iter().position(|other| {
+            other.point.is_none_or(|fixed| fixed == point)
+                && self.reused.as_ref().is_none_or(|left| left.bind(&other.domain, point))
+        })?;
         let Recipient { domain, replicas, .. } = self.unassigned.remove(next);
         let [left, right] = self.sides.each_ref().map(|side| side.as_deref().map(Masked::share_size));
         let (rows, inner) = left.or(right.map(|(inner, _)| (0, inner))).expect("one side travels");
@@ -76,6 +85,8 @@ impl<R> Assigner<R> {
             terms: travelling().map(|side| side.terms()).max()?,
             shape: Shape { rows, inner, cols: right.map_or(0, |(_, cols)| cols) },
             sides: self.sides.each_ref().map(|side| side.as_ref().map(Arc::downgrade).unwrap_or_default()),
+            reused: self.reused.as_ref().map(|left| LeftId(Arc::downgrade(left))),
+            running: self.running.as_ref().map(|sum| (Arc::downgrade(sum), sum.vectors().cols())),
         }))
     }
 }
@@ -90,6 +101,9 @@ pub(crate) struct Assignment<R> {
     shape: Shape,
     /// Held weakly, so that no stuck connection can keep masks alive.
     sides: [Weak<Masked>; 2],
+    reused: Option<LeftId>,
+    /// Where the answer is decoded on arrival: into what, and the width of its digest.
+    running: Option<(Weak<RunningProduct>, usize)>,
 }
 
 impl<R> Assignment<R> {
@@ -108,6 +122,16 @@ impl<R> Assignment<R> {
     /// The sizes of what travels: no rows without the left side, and no columns without the right.
     pub(crate) fn shape(&self) -> Shape {
         self.shape
+    }
+
+    /// The width of what comes back to the engine: the answer, or its digest.
+    pub(crate) fn reply_cols(&self) -> usize {
+        self.running.as_ref().map_or(self.shape.cols, |&(_, cols)| cols)
+    }
+
+    /// Set where other assignments to this domain have the same left side.
+    pub(crate) fn reused_left(&self) -> Option<&LeftId> {
+        self.reused.as_ref()
     }
 
     /// The right side and these rows of the left, for the replica at this place in the list.
@@ -150,6 +174,24 @@ impl<R> ShareRequest<R> {
     /// As [`Assignment::shape`], for this part.
     pub(crate) fn shape(&self) -> Shape {
         Shape { rows: self.rows.len(), ..self.assignment.shape }
+    }
+
+    /// Two requests to one replica for which this is equal have the same left side.
+    pub(crate) fn reused_left(&self) -> Option<(LeftId, Range<usize>)> {
+        Some((self.assignment.reused.clone()?, self.rows.clone()))
+    }
+
+    /// Whether the answer is to go through [`Self::decode`], and only its digest be reported.
+    pub(crate) fn decodes_on_arrival(&self) -> bool {
+        self.assignment.running.is_some()
+    }
+
+    /// Takes these rows of this request's answer, which are residues, and gives their digest.
+    pub(crate) fn decode(&self, rows: Range<usize>, residues: &[u32]) -> Result<Vec<u32>, Withdrawn> {
+        assert!(rows.end <= self.rows.len());
+        let (running, _) = self.assignment.running.as_ref().expect("it decodes on arrival");
+        let rows = self.rows.start + rows.start..self.rows.start + rows.end;
+        Ok(running.upgrade().ok_or(Withdrawn)?.add(self.assignment.point, rows, residues))
     }
 
     /// Fills `out` with these rows of one side of this request, row-major.
@@ -201,6 +243,19 @@ mod tests {
         let recipients = vec![recipient("a", Some(2)), recipient("b", Some(0)), recipient("a", Some(1))];
         let assigner = Masked::from_seed(code, mat, &Seed::random(), 0).assign_to(recipients);
         assert_eq!(assigned(assigner, &[0, 0, 1, 2, 2]), ["b0", "a2"]);
+    }
+
+    #[test]
+    fn a_domain_has_one_point_of_a_reused_left_side_in_every_masking() {
+        let (code, mat) = one();
+        let left = Arc::<ReusedLeft>::default();
+        let assigner = |domains: &[&str]| {
+            let masking = Masking::reusing(&code, left.clone(), || mat.clone(), mat.clone());
+            masking.assign_to(domains.iter().map(|domain| recipient(domain, None)).collect()).1
+        };
+        assert_eq!(assigned(assigner(&["a", "b", "c", "d"]), &[0, 1, 2]), ["a0", "b1", "c2"]);
+        assert_eq!(assigned(assigner(&["c", "b", "d"]), &[0, 1, 2]), ["d0", "b1", "c2"]);
+        assert_eq!(assigned(assigner(&["d", "a", "c"]), &[1, 0, 0, 0]), ["d0", "a0"]);
     }
 
     #[test]

@@ -197,6 +197,12 @@ impl<F: Field> Decoder<F> {
         transformed.or_else(|| Some(Weights::new(field, vec![field.one()], self.workers.weights(field)?)))
     }
 
+    /// The weights for all the answers, if no other combination of them gives the product.
+    pub(super) fn only_weights(&self) -> Option<Weights<F>> {
+        let Self { field, workers, .. } = self;
+        workers.clears.is_empty().then(|| Weights::new(field, vec![field.one()], &workers.rows))
+    }
+
     pub(super) fn of_workers(&self) -> &Elimination<F> {
         &self.workers
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Code, Masked, Sketch, Weights, masked::STRIP};
+use super::{Code, Masked, ReusedLeft, Sketch, Weights, masked::STRIP, running::RunningProduct};
 use crate::math::field::{Mat, Modulus, Shape, combine};
 
 /// One of the two matrices of a share.
@@ -26,23 +26,51 @@ pub(crate) struct Masking {
     pub(super) left: Left,
     pub(super) right: Arc<Masked>,
     pub(super) shape: Shape,
+    /// Where other maskings have the same left side.
+    pub(super) reused: Option<Arc<ReusedLeft>>,
+    /// Where it decodes on arrival.
+    pub(super) running: Option<Arc<RunningProduct>>,
 }
 
 impl Masking {
     /// Draws fresh masks for `a` and `b`, whose entries are residues of the code's prime.
     pub(crate) fn fresh(code: &Arc<Code>, a: Mat, b: Mat) -> Self {
-        let shape = Shape { rows: a.view().rows(), inner: a.view().cols(), cols: b.view().cols() };
-        assert_eq!(shape.inner, b.view().rows());
-        let left = Left::Sent(Arc::new(Masked::fresh(code.clone(), Side::Left, a)));
-        Self { left, right: Arc::new(Masked::fresh(code.clone(), Side::Right, b)), shape }
+        Self::with_sent(Arc::new(Masked::fresh(code.clone(), Side::Left, a)), b)
+    }
+
+    /// Draws fresh masks for `b`, and for `a` only if `left` has none yet.
+    pub(crate) fn reusing(code: &Arc<Code>, left: Arc<ReusedLeft>, a: impl FnOnce() -> Mat, b: Mat) -> Self {
+        let masking = Self::with_sent(left.masked(code, a), b);
+        Self { reused: Some(left), ..masking }
+    }
+
+    fn with_sent(a: Arc<Masked>, b: Mat) -> Self {
+        Self::new(Left::Sent(a.clone()), &a, a.matrix.view().rows(), b)
     }
 
     /// Draws fresh masks for `b`, to meet an A that the workers hold.
     pub(crate) fn with_kept(a: Arc<Sketch>, b: Mat) -> Self {
-        let shape = Shape { rows: a.rows, inner: a.projected.matrix.view().cols(), cols: b.view().cols() };
+        Self::new(Left::Kept(a.clone()), &a.projected, a.rows, b)
+    }
+
+    /// `like` has the left operand's code and width.
+    fn new(left: Left, like: &Masked, rows: usize, b: Mat) -> Self {
+        let shape = Shape { rows, inner: like.matrix.view().cols(), cols: b.view().cols() };
         assert_eq!(shape.inner, b.view().rows());
-        let right = Arc::new(Masked::fresh(a.projected.code.clone(), Side::Right, b));
-        Self { left: Left::Kept(a), right, shape }
+        let right = Arc::new(Masked::fresh(like.code.clone(), Side::Right, b));
+        Self { left, right, shape, reused: None, running: None }
+    }
+
+    /// Has its requests [decode on arrival](super::ShareRequest::decodes_on_arrival), if A travels and
+    /// the code needs every answer.
+    pub(crate) fn decode_on_arrival(&mut self) {
+        if let Left::Sent(_) = self.left {
+            self.running = RunningProduct::new(self.code(), self.shape).map(Arc::new);
+        }
+    }
+
+    pub(crate) fn decodes_on_arrival(&self) -> bool {
+        self.running.is_some()
     }
 
     /// The memory that the masks of one masking take, at most.

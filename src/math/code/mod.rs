@@ -16,6 +16,8 @@ mod plan;
 mod points;
 mod privacy;
 mod prover;
+mod reused;
+mod running;
 mod scheme;
 mod search;
 mod sketch;
@@ -32,8 +34,12 @@ pub(crate) use decoder::{Decoder, Weights};
 pub(crate) use figure::Figure;
 pub(crate) use masked::{Masked, Seed};
 pub(crate) use masking::{Masking, Side};
-pub(crate) use plan::{Candidate, Demand, Plan, PlanError, Request, plan};
+pub(crate) use plan::{
+    Candidate, Cut, Demand, DomainSpeeds, LocalMethod, Plan, PlanError, Readings, Request, Resource, Speeds,
+    TimeModel, plan, worker_seconds,
+};
 pub(crate) use prover::{Code, Proof};
+pub(crate) use reused::{LeftId, ReusedLeft};
 pub use scheme::{Partition, Scheme};
 pub(crate) use search::{SearchLimits, search};
 pub(crate) use sketch::Sketch;

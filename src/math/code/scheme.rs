@@ -111,7 +111,7 @@ impl Partition {
     }
 
     /// The sizes of one worker's product. Blocks at the edges are padded to them.
-    pub(super) fn share_shape(self, shape: Shape) -> Shape {
+    pub(crate) fn share_shape(self, shape: Shape) -> Shape {
         Shape {
             rows: shape.rows.div_ceil(self.k),
             inner: shape.inner.div_ceil(self.m),

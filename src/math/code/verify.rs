@@ -14,13 +14,17 @@ const CHUNK: usize = 1 << 16;
 pub(crate) struct Liars(pub Vec<usize>);
 
 impl Masking {
-    /// The decoded product, if it passes the test. `answers` is indexed by point.
+    /// The decoded product, if it passes the test. `answers` is indexed by point, and has their digests
+    /// where they were decoded on arrival.
     pub(crate) fn verified_product(
         &self,
         weights: &Weights,
         answers: &[Option<&[u32]>],
     ) -> Result<Vec<u32>, Liars> {
-        let product = self.decode(weights, answers);
+        let product = match &self.running {
+            Some(running) => running.take(),
+            None => self.decode(weights, answers),
+        };
         if self.verify(&product) {
             return Ok(product);
         }
@@ -40,16 +44,20 @@ impl Masking {
         }
     }
 
-    /// Whether `answer` is the product of the two sides of the share for `point`.
+    /// Whether `answer` is the product of the two sides of the share for `point`, or its digest.
     pub(super) fn is_right(&self, point: usize, answer: &[u32]) -> bool {
         let (p, share) = (self.code().prime(), self.share_shape());
+        let truth = |a: &Masked, vectors: View<'_>| {
+            let halfway = self.right.share_times(point, vectors);
+            a.share_times(point, View::new(&halfway, share.inner, vectors.cols()))
+        };
+        if let (Left::Sent(a), Some(running)) = (&self.left, &self.running) {
+            return answer == truth(a, running.vectors());
+        }
         let Some(answer) = residues(p, answer, share.rows, share.cols) else { return false };
         match &self.left {
             Left::Kept(sketch) => sketch.accepts_answer(point, answer, &self.right),
-            Left::Sent(a) => freivalds(p, answer, |vectors| {
-                let halfway = self.right.share_times(point, vectors);
-                a.share_times(point, View::new(&halfway, share.inner, vectors.cols()))
-            }),
+            Left::Sent(a) => freivalds(p, answer, |vectors| truth(a, vectors)),
         }
     }
 }

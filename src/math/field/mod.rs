@@ -10,8 +10,8 @@ mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
 pub(crate) use kernel::{
-    RightFactor, all_below, combine, instruction_set, multiply, multiply_cancellable,
-    rejected_instruction_sets, vectorise, workspace_bytes,
+    RightFactor, add_scaled, all_below, combine, instruction_set, multiply, multiply_cancellable,
+    rejected_instruction_sets, seconds_per_multiply_add, vectorise, workspace_bytes,
 };
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;

@@ -213,6 +213,23 @@ impl Arithmetic {
         u32::try_from(q).ok().filter(|&q| primes::prime(q).is_some())
     }
 
+    /// The bytes of the floats in which BLAS could do the product: for floats, or for integers whose
+    /// every sum a float holds exactly.
+    pub(crate) fn blas_bytes(&self) -> Option<usize> {
+        match self.ring {
+            Ring::Floats(dtype) => Some(dtype.size().max(4)),
+            Ring::Integers => [(f32::MANTISSA_DIGITS, 4), (f64::MANTISSA_DIGITS, 8)]
+                .into_iter()
+                .find_map(|(digits, bytes)| self.product_interval().fits(digits + 1).then_some(bytes)),
+            Ring::Residues { .. } => None,
+        }
+    }
+
+    /// Whether a hosted matrix could be its A.
+    pub(crate) fn suits_hosting(&self) -> bool {
+        self.degree() == 1
+    }
+
     /// The most that the operands and the assembler hold, with the inputs and the result, without tiles.
     pub(crate) fn memory_bytes(&self) -> usize {
         let [a, b] = self.forms.map(|form| bytes(form.size(), form.dtype.size()));

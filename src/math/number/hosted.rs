@@ -74,6 +74,11 @@ impl Hosting {
         self.arithmetic.native_prime()
     }
 
+    /// As [`Arithmetic::blas_bytes`].
+    pub(crate) fn blas_bytes(&self) -> Option<usize> {
+        self.sized(1, 1).blas_bytes()
+    }
+
     pub(crate) fn has_modulus(&self) -> bool {
         matches!(self.arithmetic.ring, Ring::Residues { .. })
     }

@@ -16,7 +16,7 @@ pub(crate) use jobs::{Job, JobList, Product, Status};
 pub(crate) use keys::{Key, KeyList, KeyRequest, Role};
 pub(crate) use matrices::{TableOptions, Upload};
 pub(crate) use plans::{PlanRequest, PlotRequest};
-pub(crate) use pool::{DomainList, DomainStatus, Quarantine, Worker, WorkerList, WorkerRequest};
+pub(crate) use pool::{DomainList, DomainSpeed, DomainStatus, Quarantine, Worker, WorkerList, WorkerRequest};
 
 /// Milliseconds since 1970 as RFC 3339, in UTC.
 pub(crate) fn timestamp(millis: i64) -> String {

@@ -5,14 +5,14 @@ use utoipa::ToSchema;
 
 use crate::{
     math::{
-        code::{self, Demand, Figure, Partition, Scheme},
+        code::{self, Cut, Demand, Figure, Partition, Scheme, Speeds},
         field::Shape,
         matrix::Dtype,
         number::{Arithmetic, Spec, Summary},
     },
     protocol::{
         problem::{Kind, Problem},
-        report::{Candidate, Grid, OperandName, Plan, SchemeName},
+        report::{Candidate, Grid, OperandName, Plan, SchemeName, Workload},
     },
 };
 
@@ -58,6 +58,15 @@ pub(crate) struct PlanRequest {
     /// With sizes: count bytes and time for integers of this many bits, and not for one prime.
     #[schema(nullable = false, minimum = 1, maximum = 64)]
     pub bits: Option<u32>,
+    /// Plan as if all shares passed through one link of this many megabits a second, and not by what the
+    /// coordinator has measured.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, minimum = 0.001, maximum = 10000000)]
+    pub link_mbps: Option<f64>,
+    /// The same for the time to a worker and back, in milliseconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, maximum = 60000)]
+    pub round_trip_ms: Option<u32>,
     /// Add `families`: every family on the chosen partition.
     #[schema(nullable = false, default = false)]
     pub compare: Option<bool>,
@@ -87,7 +96,14 @@ impl PlanRequest {
         if self.failure_probability.is_some_and(|chance| !(0.0..=1.0).contains(&chance)) {
             return Err(Kind::InvalidRequest.because("`failure_probability` must be from 0 to 1"));
         }
+        if self.link_mbps.is_some_and(|rate| !(1e-3..=1e7).contains(&rate)) {
+            return Err(Kind::InvalidRequest.because("`link_mbps` must be from 0.001 to 10,000,000"));
+        }
+        if self.round_trip_ms > Some(60_000) {
+            return Err(Kind::InvalidRequest.because("`round_trip_ms` may be at most 60,000"));
+        }
         Ok(code::Request {
+            speeds: Speeds::of_link(self.link_mbps.map(|megabits| megabits * 1e6 / 8.0), self.round_trip_ms),
             t: self.t.unwrap_or(1),
             s: self.s.unwrap_or(0),
             scheme: self.scheme.map_or(Scheme::Auto, |name| name.0),
@@ -101,26 +117,40 @@ impl PlanRequest {
         })
     }
 
+    /// Whether it is about the registered pool's speeds, and not those of one that it describes.
+    pub(crate) fn wants_measured_speeds(&self) -> bool {
+        self.workers.is_none() && self.link_mbps.is_none() && self.round_trip_ms.is_none()
+    }
+
     /// The plan with the extras that were asked for.
     pub(crate) fn describe(&self, request: &code::Request, plan: &code::Plan) -> Plan {
         let families = || plan.compare().iter().map(Candidate::from).collect();
         let wants_survival = self.survival == Some(true) || self.failure_probability.is_some();
-        Plan {
+        let report = Plan {
             families: (self.compare == Some(true)).then(families),
             survival: wants_survival.then(|| plan.survival(self.failure_probability).into()),
-            ..match request.shape {
-                Some(shape) if request.hosted => Plan::of_query(plan, shape),
-                shape => Plan::new(plan, shape.map(|shape| (shape, 1))),
-            }
-        }
+            ..Plan::new(plan)
+        };
+        let Some(shape) = request.shape else { return report };
+        let work = Workload {
+            shape,
+            cut: Cut::whole(shape, request.hosted),
+            primes: plan.primes.len(),
+            blas_bytes: self.bits.and_then(|bits| integer_arithmetic(shape, bits).ok()?.blas_bytes()),
+            suits_hosting: true,
+        };
+        report.with_costs(&work, request.speeds.clone())
     }
 }
 
-fn integer_demand(Shape { rows, inner, cols }: Shape, bits: u32) -> Result<Demand, Problem> {
+fn integer_demand(shape: Shape, bits: u32) -> Result<Demand, Problem> {
+    Ok(Demand { bits: integer_arithmetic(shape, bits)?.product_bits(), native: None })
+}
+
+fn integer_arithmetic(Shape { rows, inner, cols }: Shape, bits: u32) -> Result<Arithmetic, Problem> {
     let matrix = |rows, cols| Summary { rows, cols, dtype: Dtype::I64, bits: 1 };
     let spec = Spec { bits: Some(bits), ..Spec::default() };
-    let arithmetic = Arithmetic::new(&spec, &matrix(rows, inner), &matrix(inner, cols))?;
-    Ok(Demand { bits: arithmetic.product_bits(), native: None })
+    Ok(Arithmetic::new(&spec, &matrix(rows, inner), &matrix(inner, cols))?)
 }
 
 /// With `partition`: each family's rate against T. With `workers`: its best rate for that pool.

@@ -72,6 +72,33 @@ pub(crate) struct DomainStatus {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub quarantine: Option<Quarantine>,
+    pub speed: DomainSpeed,
+}
+
+/// What this coordinator last measured of a domain. A field is absent until a large enough share has shown it.
+/// Domains that share a link each show their part of it.
+#[derive(Serialize, ToSchema)]
+pub(crate) struct DomainSpeed {
+    /// To its nearest worker and back, in milliseconds.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub round_trip_ms: Option<f64>,
+    /// Megabits a second towards it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub up_mbps: Option<f64>,
+    /// Megabits a second back from it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub down_mbps: Option<f64>,
+    /// How many of the planner's nominal cores it multiplies as fast as.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub multiplying: Option<f64>,
+    /// The same for passing over a held share.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub reading: Option<f64>,
 }
 
 /// The domain gave a wrong answer, and gets no shares until an admin clears it.

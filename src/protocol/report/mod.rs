@@ -1,10 +1,12 @@
 //! What users are told of a plan and a job. The API sends these, and the database keeps them as
 //! JSON, so a field may be added, with a default, but never renamed or removed.
 
+mod costs;
 mod job;
 mod names;
 mod plan;
 
+pub(crate) use costs::Workload;
 pub(crate) use job::{Facts, Outcome, Progress, Report, Share, Size};
 pub(crate) use names::{DtypeName, FormatName, OperandName, PrecisionName, SchemeName};
 pub(crate) use plan::{Candidate, Chance, Grid, Loss, Plan, Survival};

@@ -6,13 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{OperandName, SchemeName};
-use crate::{
-    math::{
-        code::{self, Partition},
-        field::Shape,
-    },
-    protocol::wire,
-};
+use crate::math::code::{self, Partition};
 
 /// A is cut into K × M blocks, and B into M × L. Sizes that do not divide are padded.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -86,10 +80,19 @@ pub(crate) struct Plan {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub bytes_down: Option<u64>,
-    /// The planner's estimate, for one core a domain and a fast network.
+    /// From submission to the stored result, without any wait in the queue. For a hosted matrix, a query's.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub estimated_seconds: Option<f64>,
+    /// Whether the estimate rests on speeds that this coordinator has measured. Otherwise it assumes one
+    /// core a domain, and a fast network unless a link was given.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub speeds_measured: Option<bool>,
+    /// One line, given when a local product or hosting would be faster.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub advice: Option<String>,
     /// Every family on this partition, when `compare` was asked for.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -177,20 +180,8 @@ impl From<&code::Candidate> for Candidate {
 }
 
 impl Plan {
-    /// For a hosted A: its bytes are those of a query of this shape.
-    pub(crate) fn of_query(plan: &code::Plan, shape: Shape) -> Self {
-        let without_a = Self::new(plan, Some((Shape { rows: 0, ..shape }, 1)));
-        Self { bytes_up: without_a.bytes_up, ..Self::new(plan, Some((shape, 1))) }
-    }
-
-    /// `tiles` is the shape of a tile and their number, where sizes are known.
-    pub(crate) fn new(plan: &code::Plan, tiles: Option<(Shape, usize)>) -> Self {
-        let traffic = |bytes: fn(Shape) -> u64| {
-            tiles.map(|(tile, count)| {
-                let requests = (plan.workers * plan.primes.len()).saturating_mul(count);
-                bytes(plan.share_shape(tile)).saturating_mul(requests as u64).min(i64::MAX as u64)
-            })
-        };
+    /// Without the costs, which need sizes.
+    pub(crate) fn new(plan: &code::Plan) -> Self {
         Self {
             scheme: SchemeName(plan.scheme),
             partition: plan.partition.into(),
@@ -212,9 +203,11 @@ impl Plan {
                 proved: true,
                 reason: "`auto` weighs only MP and GGASP".into(),
             }),
-            bytes_up: traffic(wire::request_len),
-            bytes_down: traffic(wire::reply_len),
-            estimated_seconds: plan.estimated_seconds,
+            bytes_up: None,
+            bytes_down: None,
+            estimated_seconds: None,
+            speeds_measured: None,
+            advice: None,
             families: None,
             survival: None,
         }

@@ -3,6 +3,7 @@
 use std::io;
 
 use axum::{body::Body, http::HeaderMap};
+use bytes::Bytes;
 use tokio::runtime::Handle;
 
 use super::{
@@ -61,9 +62,16 @@ pub(super) async fn receive(
 /// The matrix as a file, in a format that has passed [`check_exact`]. The slot is held until it is sent.
 ///
 /// The reply has a `Content-Length`. Over HTTP/1.0, which nginx speaks to its upstream, nothing else
-/// tells a whole reply from one that was cut off. So a large file is written twice, once to measure it.
+/// tells a whole reply from one that was cut off. So a large text is written twice, once to measure it.
 pub(super) async fn send(matrix: Matrix, format: Format, slot: Slot) -> Result<Body, Problem> {
     let is_small = matrix.rows() * matrix.cols() <= FEW_ENTRIES;
+    if format == Format::Npy && !is_small {
+        let header = format::npy_header(&matrix).map_err(Problem::internal)?;
+        return Ok(transfer::of_parts([
+            header.into(),
+            Bytes::from_owner(HeldEntries { matrix, _slot: slot }),
+        ]));
+    }
     let measure = move || {
         let mut measured = Measured::default();
         format::write(&matrix, format, &mut measured).map(|()| (measured, matrix, slot))
@@ -77,6 +85,17 @@ pub(super) async fn send(matrix: Matrix, format: Format, slot: Slot) -> Result<B
         let _slot = slot;
         format::write(&matrix, format, out)
     }))
+}
+
+struct HeldEntries {
+    matrix: Matrix,
+    _slot: Slot,
+}
+
+impl AsRef<[u8]> for HeldEntries {
+    fn as_ref(&self) -> &[u8] {
+        self.matrix.entries().bytes()
+    }
 }
 
 /// Counts what is written, and keeps it for as long as it is little.

@@ -31,7 +31,10 @@ async fn create_plan(
     JsonBody(asked): JsonBody<PlanRequest>,
 ) -> Result<Json<Plan>, Problem> {
     let coordinator = app.coordinator.clone();
-    let request = asked.to_core(coordinator.config.max_workers)?;
+    let mut request = asked.to_core(coordinator.config.max_workers)?;
+    if asked.wants_measured_speeds() {
+        request.speeds = coordinator.pool.speeds();
+    }
     coordinator.check_t_and_s(request.t, request.s)?;
     let planning = app.coordinator.plan_in_turn(client.owner(), move || {
         let needs_no_pool = request.partition.is_some() || request.pool.is_some();

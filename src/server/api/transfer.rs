@@ -167,6 +167,14 @@ pub(super) fn streamed(
     Body::new(Streamed { chunks, left: length })
 }
 
+/// A response body of parts that are in memory, which are not copied.
+pub(super) fn of_parts<const N: usize>(parts: [Bytes; N]) -> Body {
+    let (sender, chunks) = mpsc::channel(N);
+    let left = parts.iter().map(|part| part.len() as u64).sum();
+    parts.into_iter().for_each(|part| sender.try_send(part).expect("there is room for all"));
+    Body::new(Streamed { chunks, left })
+}
+
 struct ChunkWriter(mpsc::Sender<Bytes>);
 
 impl io::Write for ChunkWriter {

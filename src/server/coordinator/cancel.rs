@@ -14,7 +14,6 @@ use crate::{
 
 impl Coordinator {
     pub(super) async fn discard_inputs(&self, job: &StoredJob) {
-        job.inline_objects().for_each(|name| drop(self.handoff.take(name)));
         join_all(job.inline_objects().map(|name| self.blobs.discard(name))).await;
     }
 

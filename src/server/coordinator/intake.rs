@@ -12,7 +12,7 @@ use super::{
     stored::{Input, Settings, StoredJob},
 };
 use crate::{
-    engine::{self, Schedule},
+    engine::Schedule,
     format::Parsed,
     math::{matrix::Matrix, number},
     protocol::{
@@ -94,11 +94,9 @@ impl Coordinator {
         stored.accepted_workers = Some(report.plan.workers);
 
         let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();
-        let writes =
-            inline.filter_map(|(input, matrix)| Some((&input.object, matrix?))).map(|(name, matrix)| {
-                self.handoff.offer(name, &matrix);
-                self.blobs.put(name, matrix)
-            });
+        let writes = inline
+            .filter_map(|(input, matrix)| Some((&input.object, matrix?)))
+            .map(|(name, matrix)| self.blobs.put_for_soon(name, matrix));
         try_join_all(writes).await?;
         let job = NewJob {
             id: &id,
@@ -167,10 +165,9 @@ impl Coordinator {
 
     /// Refuses a job that cannot succeed. Domains that are merely down may come back, so they count.
     async fn admit(&self, owner: &str, job: &StoredJob) -> Result<Schedule, Problem> {
-        let arithmetic = job.arithmetic()?;
-        self.check_result_size(arithmetic.result_size())?;
+        self.check_result_size(job.arithmetic()?.result_size())?;
         let request = job.settings.request(self.config.max_workers);
-        let task = Arc::new(engine::Task::new(arithmetic, request.clone(), self.product_limits()));
+        let task = Arc::new(self.task(job)?);
         let schedule_for_pool = || async {
             let usable = self.pool.usable().len();
             let is_quick = planning::is_quick(&request, usable);

@@ -6,13 +6,13 @@
 mod availability;
 mod cancel;
 mod claims;
-mod handoff;
 mod hosted;
 mod intake;
 mod jobs;
 mod keys;
 mod lease;
 mod link;
+mod metering;
 mod metrics;
 mod permit;
 mod planning;
@@ -79,7 +79,6 @@ pub(crate) struct Coordinator {
     pub memory: Budget,
     pub metrics: Metrics,
     accounts: quota::Accounts,
-    handoff: handoff::Handoff,
     planners: planning::Planners,
     hosts: hosted::Hosts,
 }
@@ -90,12 +89,11 @@ impl Coordinator {
             hosts: hosted::Hosts::new(memory.total()),
             config,
             db,
-            blobs,
+            blobs: blobs.keeping_copies(memory.total() / 16),
             pool,
             memory,
             metrics: Metrics::new(),
             accounts: Default::default(),
-            handoff: Default::default(),
             planners: Default::default(),
         }
     }

@@ -7,7 +7,7 @@ use std::{
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Coordinator;
+use super::{Coordinator, stored::StoredJob};
 use crate::{
     engine,
     math::{
@@ -108,7 +108,19 @@ impl Coordinator {
     }
 
     pub(super) fn product_limits(&self) -> engine::Limits {
-        engine::Limits { share_bytes: self.config.max_share_bytes, memory: self.memory.total() }
+        engine::Limits {
+            share_bytes: self.config.max_share_bytes,
+            memory: self.memory.total(),
+            kept_bytes: 0,
+        }
+    }
+
+    /// What a job asks for, on the pool as it was last seen. Half of the workers' room is left to others.
+    pub(super) fn task(&self, job: &StoredJob) -> Result<engine::Task, Problem> {
+        let request =
+            code::Request { speeds: self.pool.speeds(), ..job.settings.request(self.config.max_workers) };
+        let limits = engine::Limits { kept_bytes: self.pool.least_free_bytes() / 2, ..self.product_limits() };
+        Ok(engine::Task::new(job.arithmetic()?, request, limits))
     }
 
     /// The plan for the pool as it is, if the registered domains can serve it.

@@ -13,10 +13,12 @@ use tokio::{
     task::JoinHandle,
 };
 
-use super::{Coordinator, Replica, UNTIL_IT_WORKS, link::Route, product::Workers, replica::Rank};
+use super::{
+    Coordinator, Replica, UNTIL_IT_WORKS, link::Route, metering::Metering, product::Workers, replica::Rank,
+};
 use crate::{
     engine::{self, Tile},
-    math::code::{self, PlanError, Recipient},
+    math::code::{self, PlanError, Recipient, Speeds},
     protocol::{
         address::PlainHttp,
         problem::{Kind, Problem},
@@ -39,6 +41,11 @@ impl Domain {
         self.replicas.iter().filter(|replica| replica.is_up())
     }
 
+    /// To its nearest replica that is up.
+    pub(super) fn round_trip(&self) -> Option<Duration> {
+        self.healthy().filter_map(|replica| replica.round_trip()).min()
+    }
+
     fn expected_wait(&self) -> f64 {
         1.0 / self.healthy().map(|replica| 1.0 / replica.expected_wait()).sum::<f64>()
     }
@@ -46,6 +53,7 @@ impl Domain {
 
 pub(crate) struct Pool {
     pub plain_http: PlainHttp,
+    pub(super) metering: Metering,
     /// Workers inside this process, which other coordinators cannot reach and so are not told of.
     local: Vec<WorkerRow>,
     domains: RwLock<Arc<[Arc<Domain>]>>,
@@ -60,6 +68,7 @@ impl Pool {
     pub(crate) fn new(local: Vec<WorkerRow>, plain_http: PlainHttp) -> Self {
         Self {
             plain_http,
+            metering: Metering::new(),
             local,
             domains: RwLock::default(),
             accused: RwLock::default(),
@@ -78,6 +87,21 @@ impl Pool {
         let is_usable =
             |domain: &&Arc<Domain>| !self.is_quarantined(domain) && domain.healthy().next().is_some();
         self.domains().iter().filter(is_usable).cloned().collect()
+    }
+
+    /// What has been measured of the usable domains.
+    pub(crate) fn speeds(&self) -> Speeds {
+        let (usable, meter) = (self.usable(), self.metering.meter());
+        Speeds::of_pool(usable.iter().map(|domain| {
+            (meter.speeds(&domain.name), domain.round_trip().map(|time| time.as_millis() as u32))
+        }))
+    }
+
+    /// The room for shares that every usable replica was last seen to have.
+    pub(super) fn least_free_bytes(&self) -> u64 {
+        let usable = self.usable();
+        let replicas = usable.iter().flat_map(|domain| domain.healthy());
+        replicas.map(|replica| replica.listing.free_bytes()).min().unwrap_or(0)
     }
 
     pub(super) fn is_quarantined(&self, domain: &Domain) -> bool {
@@ -157,8 +181,10 @@ impl engine::Pool for Pool {
     type Rank = Rank;
 
     fn recipients(&self, _: &Tile) -> Vec<Recipient<Arc<Replica>>> {
-        let mut ranked: Vec<_> =
-            self.usable().into_iter().map(|domain| (domain.expected_wait(), domain)).collect();
+        let (usable, meter) = (self.usable(), self.metering.meter());
+        let wait = |domain: &Domain| domain.expected_wait() * meter.slowness(&domain.name);
+        let mut ranked: Vec<_> = usable.into_iter().map(|domain| (wait(&domain), domain)).collect();
+        drop(meter);
         ranked.sort_by(|(a, _), (b, _)| a.total_cmp(b));
         let recipient = |(_, domain): (f64, Arc<Domain>)| Recipient {
             domain: domain.name.as_str().into(),
@@ -170,6 +196,10 @@ impl engine::Pool for Pool {
 
     fn rank(&self, replica: &Arc<Replica>) -> Option<Rank> {
         replica.rank()
+    }
+
+    fn bytes_per_second(&self) -> Option<f64> {
+        self.metering.meter().bytes_per_second()
     }
 }
 

@@ -8,7 +8,7 @@ use std::{
 
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use tokio::{
-    sync::oneshot,
+    sync::{Mutex, oneshot},
     task::{JoinHandle, JoinSet},
     time::{Instant, sleep, sleep_until, timeout},
 };
@@ -16,11 +16,14 @@ use tracing::Instrument;
 
 use super::{
     Coordinator, Replica,
-    link::{self, Route},
+    link::{KeptLefts, Link, Route},
     replica::InFlight,
 };
 use crate::{
-    engine::{self, Action, Event, Halt, Note, RequestId, Retries, Source, Standings, Tile, Withdrawal},
+    engine::{
+        self, Action, Event, Halt, Note, RequestId, Retries, Source, Standings, Tile, UNSPLIT_BYTES,
+        Withdrawal,
+    },
     math::{code::ShareRequest, matrix::Matrix},
     server::resources::{compute, is_brief, joined},
 };
@@ -53,6 +56,9 @@ struct Pending {
     requests: FuturesUnordered<JoinHandle<Option<Event>>>,
     withdrawals: HashMap<RequestId, oneshot::Sender<Withdrawal>>,
     quarantines: Vec<JoinHandle<()>>,
+    kept: KeptLefts,
+    /// By the replica's id.
+    upload_turns: HashMap<String, Arc<Mutex<()>>>,
 }
 
 impl<W: Workers> Multiplication<'_, W> {
@@ -73,6 +79,7 @@ impl<W: Workers> Multiplication<'_, W> {
             if let Some(outcome) = actions.into_iter().find_map(|action| self.perform(action, &mut pending)) {
                 break outcome;
             }
+            pending.kept.drop_unused();
             let deadline = product.deadline().map(|time| began + time);
             event = tokio::select! {
                 biased;
@@ -126,6 +133,9 @@ impl<W: Workers> Multiplication<'_, W> {
         let coordinator = self.coordinator.clone();
         let route = self.workers.route(tile, request.point());
         let in_flight = InFlight::new(request.replica().clone());
+        let kept = pending.kept.for_request(&request, coordinator.blobs.installation());
+        let upload_turns = (request.shape().operand_bytes() >= UNSPLIT_BYTES)
+            .then(|| pending.upload_turns.entry(request.replica().id.clone()).or_default().clone());
         let (withdraw, withdrawn) = oneshot::channel();
         let exchange = async move {
             let is_small = route.bytes_exchanged(request.shape()) <= LINGER_BYTES;
@@ -136,9 +146,16 @@ impl<W: Workers> Multiplication<'_, W> {
                 }
                 withdrawal
             };
+            let link = Link { coordinator: &coordinator, request: &request, upload_turns };
+            let replied = async {
+                match &kept {
+                    Some(kept) => Box::pin(kept.send(&link)).await,
+                    None => link.send(&route).await,
+                }
+            };
             tokio::select! {
                 biased;
-                reply = link::send(&request, &route, &coordinator.metrics) => {
+                reply = replied => {
                     in_flight.replied(&reply);
                     Some(Event::Replied(id, reply.map_err(Into::into)))
                 }

@@ -5,7 +5,7 @@ use std::{sync::Mutex, time::Instant};
 use super::stored::StoredJob;
 use crate::{
     engine::{Ending, Failure, Note, Schedule},
-    protocol::report::{self, Outcome, Progress, Report, Share, to_json},
+    protocol::report::{self, Outcome, Progress, Report, Share, Workload, to_json},
 };
 
 pub(super) struct Record {
@@ -18,9 +18,21 @@ pub(super) struct Waiting<'a>(&'a Record);
 
 /// The report of a job that is about to start.
 pub(super) fn opening_report(job: &StoredJob, schedule: &Schedule) -> Report {
-    let Schedule { plan, tiling, .. } = schedule;
-    let rounds = tiling.tiles() * plan.primes.len();
-    blank_report(job, report::Plan::new(plan, Some((tiling.tile, tiling.tiles()))), plan.primes.len(), rounds)
+    let Schedule { arithmetic, plan, tiling, speeds, .. } = schedule;
+    let primes = plan.primes.len();
+    let work = Workload {
+        shape: tiling.whole,
+        cut: tiling.cut(),
+        primes,
+        blas_bytes: arithmetic.blas_bytes(),
+        suits_hosting: arithmetic.suits_hosting(),
+    };
+    blank_report(
+        job,
+        report::Plan::new(plan).with_costs(&work, speeds.clone()),
+        primes,
+        tiling.tiles() * primes,
+    )
 }
 
 pub(super) fn blank_report(job: &StoredJob, plan: report::Plan, primes: usize, rounds: usize) -> Report {

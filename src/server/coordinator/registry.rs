@@ -4,9 +4,10 @@ use std::time::Duration;
 
 use super::{Coordinator, Domain, Replica};
 use crate::{
+    math::code::Resource,
     protocol::{
         address::BaseUrl,
-        api::{DomainStatus, Quarantine, Worker, timestamp},
+        api::{DomainSpeed, DomainStatus, Quarantine, Worker, timestamp},
         problem::{Kind, Problem},
         secret,
     },
@@ -67,11 +68,31 @@ impl Coordinator {
     pub(crate) fn workers(&self, only: Option<&str>) -> Vec<Worker> {
         let domains = self.pool.domains();
         let domains = domains.iter().filter(|domain| only.is_none_or(|name| name == domain.name));
-        domains.flat_map(|domain| describe_domain(domain).workers).collect()
+        domains.flat_map(|domain| describe_workers(domain)).collect()
     }
 
     pub(crate) fn domains(&self) -> Vec<DomainStatus> {
-        self.pool.domains().iter().map(|domain| describe_domain(domain)).collect()
+        self.pool.domains().iter().map(|domain| self.describe_domain(domain)).collect()
+    }
+
+    fn describe_domain(&self, domain: &Domain) -> DomainStatus {
+        let speeds = self.pool.metering.meter().speeds(&domain.name);
+        let latest = |resource: Resource| speeds.as_ref()?[resource as usize].latest();
+        let megabits = |resource| latest(resource).map(|bytes| bytes * 8.0 / 1e6);
+        let quarantine = domain.quarantine.as_ref();
+        DomainStatus {
+            name: domain.name.clone(),
+            workers: describe_workers(domain),
+            quarantine: quarantine
+                .map(|row| Quarantine { job_id: row.job_id.clone(), since: timestamp(row.created_at) }),
+            speed: DomainSpeed {
+                round_trip_ms: domain.round_trip().map(|time| time.as_micros() as f64 / 1000.0),
+                up_mbps: megabits(Resource::Sending),
+                down_mbps: megabits(Resource::Receiving),
+                multiplying: latest(Resource::Multiplying),
+                reading: latest(Resource::Reading),
+            },
+        }
     }
 
     /// False if the domain is not quarantined.
@@ -101,14 +122,8 @@ impl NewWorker {
     }
 }
 
-fn describe_domain(domain: &Domain) -> DomainStatus {
-    let quarantine = domain.quarantine.as_ref();
-    DomainStatus {
-        name: domain.name.clone(),
-        workers: domain.replicas.iter().map(|replica| describe_worker(domain, replica)).collect(),
-        quarantine: quarantine
-            .map(|row| Quarantine { job_id: row.job_id.clone(), since: timestamp(row.created_at) }),
-    }
+fn describe_workers(domain: &Domain) -> Vec<Worker> {
+    domain.replicas.iter().map(|replica| describe_worker(domain, replica)).collect()
 }
 
 fn describe_worker(domain: &Domain, replica: &Replica) -> Worker {

@@ -1,6 +1,7 @@
 //! One worker process, and what this coordinator has seen of its health.
 
 use std::{
+    collections::VecDeque,
     sync::{
         Arc, Mutex, Weak,
         atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
@@ -24,6 +25,10 @@ use crate::{
 const PROBE_WHEN_UP: Duration = Duration::from_secs(5);
 const PROBE_WHEN_DOWN: Duration = Duration::from_millis(500);
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+/// The round trip is the least of this many probes. A first one has a handshake in it, and others wait
+/// behind shares.
+const PROBES_KEPT: usize = 12;
+const DELETE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A replica that failed a share is passed over for this long, where there is a choice.
 const SUSPICION: Duration = Duration::from_secs(30);
 
@@ -47,6 +52,7 @@ struct History {
     used_at: Option<Instant>,
     /// How often its recent answers came too late or not at all, from 0 to 1.
     lateness: f64,
+    probe_times: VecDeque<Duration>,
 }
 
 impl Replica {
@@ -132,10 +138,21 @@ impl Replica {
         (1 + self.in_flight()) as f64 * (1.0 + 100.0 * lateness.powi(2))
     }
 
+    pub(super) fn round_trip(&self) -> Option<Duration> {
+        self.history.lock().unwrap().probe_times.iter().min().copied()
+    }
+
+    /// Tells whether it is gone.
+    pub(super) async fn delete_share(&self, name: &str) -> bool {
+        let request = self.client.delete(self.url.join(&wire::share_path(name))).timeout(DELETE_TIMEOUT);
+        request.send().await.is_ok_and(|reply| reply.status().is_success())
+    }
+
     /// Probes until the replica leaves the pool.
     pub(super) async fn watch_health(replica: Weak<Self>) {
         let mut misses = 0;
         while let Some(this) = replica.upgrade() {
+            let began = Instant::now();
             let probe = this.client.get(this.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send().await;
             let refused = probe.as_ref().is_err_and(reqwest::Error::is_connect);
             // Only the status's number: the words after it are the worker's.
@@ -147,6 +164,7 @@ impl Replica {
             match verdict {
                 Ok(()) => {
                     misses = 0;
+                    this.history.lock().unwrap().note_probe(began.elapsed());
                     if this.fault.send_replace(None).is_some() {
                         tracing::info!(domain = this.row.domain, worker = this.id, "worker is up");
                         this.pool_changes.send_replace(());
@@ -157,9 +175,10 @@ impl Replica {
                 Err(cause) => this.mark_down(&cause),
             }
             let mut fault = this.fault.subscribe();
+            let was_first = this.history.lock().unwrap().probe_times.len() == 1 && this.is_up();
             drop(this);
             sleep(PROBE_WHEN_DOWN).await;
-            if misses == 0 {
+            if misses == 0 && !was_first {
                 let pause = PROBE_WHEN_UP.mul_f64(rand::random_range(0.7..1.1));
                 let _ = tokio::time::timeout(pause, fault.wait_for(Option::is_some)).await;
             }
@@ -217,6 +236,11 @@ impl Drop for InFlight {
 }
 
 impl History {
+    fn note_probe(&mut self, time: Duration) {
+        self.probe_times.truncate(PROBES_KEPT - 1);
+        self.probe_times.push_front(time);
+    }
+
     fn note_lateness(&mut self, was_late: bool) {
         self.lateness += 0.3 * (f64::from(u8::from(was_late)) - self.lateness);
     }

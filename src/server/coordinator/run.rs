@@ -36,7 +36,8 @@ impl Job {
             true => self.multiply_hosted(&mut permit).await?,
             false => self.multiply(&mut permit).await?,
         });
-        self.timed("store", self.retry_store(|| self.coordinator.blobs.put(result, product.clone()))).await?;
+        let storing = self.retry_store(|| self.coordinator.blobs.put_for_soon(result, product.clone()));
+        self.timed("store", storing).await?;
         self.record.update(|report| report.result = Some(Size::of(&product)));
         Ok(())
     }
@@ -50,6 +51,10 @@ impl Job {
             id: &self.id,
             on_note: &|note| self.record.note(note),
         };
+        if self.record.update(|report| report.progress.rounds > report.primes) {
+            // How it is best tiled depends on what the workers can keep.
+            self.coordinator.survey_room().await;
+        }
         let mut standings = Standings::default();
         loop {
             let (schedule, codes) = self.wait_to_run(permit, &standings, accepted_workers).await?;
@@ -102,7 +107,7 @@ impl Job {
         let Coordinator { config, planners, .. } = &*self.coordinator;
         let request = self.stored.settings.request(config.max_workers);
         let is_quick = planning::is_quick(&request, dependable.max(accepted_workers));
-        let task = engine::Task::new(self.stored.arithmetic()?, request, self.coordinator.product_limits());
+        let task = self.coordinator.task(&self.stored)?;
         let plan_and_prove = move || {
             let schedule = task.reschedule(dependable, accepted_workers)?;
             let codes = schedule.plan.codes()?;
@@ -123,9 +128,6 @@ impl Job {
     }
 
     pub(super) async fn read(&self, input: &Input) -> Result<Matrix, Problem> {
-        if let Some(matrix) = self.coordinator.handoff.take(&input.object) {
-            return Ok(matrix);
-        }
         self.retry_store(|| self.coordinator.blobs.get(&input.object, input.facts.size.matrix_size())).await
     }
 

@@ -39,7 +39,7 @@ impl Coordinator {
             if let Err(error) = self.blobs.finish_discarding("").await {
                 tracing::warn!(error = error.to_string(), "the store still cannot delete");
             }
-            self.handoff.clear();
+            self.blobs.forget_stale_copies();
             sleep(pause).await;
         }
     }

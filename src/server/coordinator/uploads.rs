@@ -24,7 +24,7 @@ impl Coordinator {
         let entries = parsed.matrix.rows() * parsed.matrix.cols();
         let (facts, matrix) = compute(entries, move || (Facts::of(&parsed), parsed.matrix)).await;
         let id = secret::new_id("mat");
-        self.blobs.put(&id, Arc::new(matrix)).await?;
+        self.blobs.put_for_soon(&id, Arc::new(matrix)).await?;
         let row = MatrixRow {
             id,
             owner: owner.into(),

@@ -15,6 +15,7 @@ use super::{
     Location, Millis, Result, StorageKeys, StoreError,
     codec::{self, Encoder},
     location::Backend,
+    recent::Recent,
     writing,
 };
 use crate::{
@@ -33,11 +34,22 @@ pub(crate) struct Blobs {
     keys: Arc<StorageKeys>,
     /// The objects that the store failed to delete.
     undeleted: Arc<Mutex<BTreeSet<String>>>,
+    recent: Arc<Recent>,
 }
 
 impl Blobs {
     pub(crate) fn open(location: Location, installation: &str, keys: StorageKeys) -> anyhow::Result<Self> {
-        Ok(Self { backend: location.open(installation)?, keys: Arc::new(keys), undeleted: Arc::default() })
+        Ok(Self {
+            backend: location.open(installation)?,
+            keys: Arc::new(keys),
+            undeleted: Arc::default(),
+            recent: Arc::default(),
+        })
+    }
+
+    /// Allows [`Self::put_for_soon`] this much memory.
+    pub(crate) fn keeping_copies(self, bytes: u64) -> Self {
+        Self { recent: Arc::new(Recent::new(bytes as usize)), ..self }
     }
 
     /// The id of the database that these objects belong to.
@@ -59,7 +71,21 @@ impl Blobs {
         writing::write(&self.backend, self.path(name), Encoder::new(matrix, name, &self.keys)).await
     }
 
+    /// The same, for an object that is likely to be read in a moment. Its first reader may get it from memory.
+    pub(crate) async fn put_for_soon(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
+        self.put(name, matrix.clone()).await?;
+        self.recent.keep(name, matrix);
+        Ok(())
+    }
+
+    pub(crate) fn forget_stale_copies(&self) {
+        self.recent.forget_stale();
+    }
+
     pub(crate) async fn get(&self, name: &str, size: MatrixSize) -> Result<Matrix> {
+        if let Some(matrix) = self.recent.take(name).filter(|matrix| MatrixSize::of(matrix) == size) {
+            return Ok(Arc::unwrap_or_clone(matrix));
+        }
         let found = match self.backend.store.get(&self.path(name)).await {
             Err(object_store::Error::NotFound { .. }) => {
                 self.check_bucket(name).await?;
@@ -86,6 +112,7 @@ impl Blobs {
 
     /// A failure is logged, and remembered for [`Self::finish_discarding`].
     pub(crate) async fn discard(&self, name: &str) {
+        self.recent.take(name);
         if let Err(error) = self.delete(name).await {
             tracing::warn!(name, error = error.to_string(), "cannot delete an object yet");
             let mut undeleted = self.undeleted.lock().unwrap();

@@ -175,6 +175,12 @@ impl Db {
         self.rows(sql, args![now]).await
     }
 
+    /// When the job that has run longest began its attempt.
+    pub(crate) async fn oldest_running_job(&self) -> Result<Option<Millis>> {
+        let sql = "SELECT min(started_at) FROM jobs WHERE status = 'running'";
+        Ok(self.row(sql, &[]).await?.and_then(|(start,): (Option<Millis>,)| start))
+    }
+
     /// How many jobs are queued, and how many running, on all coordinators.
     pub(crate) async fn live_jobs(&self) -> Result<(i64, i64)> {
         let sql = "SELECT (SELECT count(*) FROM jobs WHERE status = 'queued'),

@@ -18,6 +18,7 @@ mod matrices;
 mod migrations;
 mod postgres;
 mod queue;
+mod recent;
 mod seal;
 #[cfg(test)]
 mod tests;

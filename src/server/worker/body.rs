@@ -62,22 +62,17 @@ impl WordBody {
         Ok(())
     }
 
-    /// Fills `words` with the next residues.
-    pub(super) async fn fill(&mut self, p: Modulus, words: &mut [u32]) -> Result<(), Problem> {
-        let mut missing = size_of_val(words);
-        let mut buffer = ResidueBuffer::new(p, words);
-        while missing > 0 {
-            let chunk = self.next(missing).await?;
-            buffer.push(&chunk)?;
-            missing -= chunk.len();
+    /// The next residues, as many as the buffer takes.
+    pub(super) async fn fill(&mut self, mut buffer: ResidueBuffer) -> Result<Vec<u32>, Problem> {
+        while buffer.missing_bytes() > 0 {
+            buffer.push(&self.next(buffer.missing_bytes()).await?)?;
         }
         Ok(buffer.finish()?)
     }
 
     /// The rest of the body, which is `count` residues.
     pub(super) async fn rest(mut self, p: Modulus, count: usize) -> Result<Vec<u32>, Problem> {
-        let mut words = vec![0; count];
-        self.fill(p, &mut words).await?;
+        let words = self.fill(ResidueBuffer::new(p, count)).await?;
         self.end().await?;
         Ok(words)
     }

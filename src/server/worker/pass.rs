@@ -3,7 +3,7 @@
 
 use std::{
     collections::VecDeque,
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicBool},
     time::Instant,
 };
 
@@ -16,6 +16,7 @@ use super::{
     file::{self, ReadError},
     lock,
     share::{Share, Source},
+    threads::{BRIEF_PRODUCT, Caller},
 };
 use crate::{
     math::field::{self, RightFactor, Shape, View},
@@ -47,6 +48,7 @@ struct Query {
     right: Vec<u32>,
     cols: usize,
     memory: Reservation,
+    caller_left: Arc<AtomicBool>,
     reply: oneshot::Sender<Result<Bytes, Problem>>,
 }
 
@@ -63,6 +65,10 @@ impl Queue {
         let mut waiting = lock(&self.0);
         waiting.attended = !waiting.queries.is_empty();
         waiting.attended
+    }
+
+    fn first_cols(&self) -> usize {
+        lock(&self.0).queries.front().map_or(0, |query| query.cols)
     }
 
     /// The oldest queries that fit one pass, or one wider query alone.
@@ -89,7 +95,13 @@ pub(super) fn memory_needed(share: MatrixHeader, query: MatrixHeader, threads: u
     }
     let rows = band_rows(share, query.cols, false);
     let scratch = 4 * (rows * share.cols) as u64 + field::workspace_bytes(Shape { rows, ..shape }) as u64;
-    bytes.saturating_add(scratch * threads.min(share.rows.div_ceil(rows)) as u64)
+    let in_bands = scratch * threads.min(share.rows.div_ceil(rows)) as u64;
+    bytes.saturating_add(in_bands.max(field::workspace_bytes(shape) as u64))
+}
+
+/// Whether a query is a long product, which is faster whole and on every thread than in bands.
+fn is_long(share: MatrixHeader, cols: usize) -> bool {
+    cols > SHARED_COLS && (share.rows * share.cols).saturating_mul(cols) > BRIEF_PRODUCT
 }
 
 /// The rows that one thread takes at a time.
@@ -111,7 +123,8 @@ pub(super) async fn query(
 ) -> Result<Bytes, Problem> {
     let (reply, replied) = oneshot::channel();
     let cols = right.len() / share.matrix.cols;
-    let unattended = share.queue.push(Query { right, cols, memory, reply });
+    let caller = Caller::default();
+    let unattended = share.queue.push(Query { right, cols, memory, caller_left: caller.left.clone(), reply });
     worker.metrics.queries.inc();
     if unattended {
         tokio::spawn(attend(worker, share));
@@ -123,7 +136,8 @@ pub(super) async fn query(
 async fn attend(worker: Arc<Worker>, share: Arc<Share>) {
     let threads = &worker.host.threads;
     while share.queue.needs_pass() {
-        let mut turn = threads.turn(1).await;
+        let wants_all = is_long(share.matrix, share.queue.first_cols());
+        let mut turn = threads.turn(if wants_all { threads.count() } else { 1 }).await;
         let batch = share.queue.take_batch();
         if batch.is_empty() {
             continue;
@@ -168,6 +182,16 @@ impl Pass {
     /// The product is unfinished if every caller has left.
     fn multiply(&self, source: &Source) -> Result<Vec<u32>, ReadError> {
         let MatrixHeader { p, rows, cols: inner } = self.share.matrix;
+        if let ([query], Source::Memory(resident)) = (&self.batch[..], source)
+            && is_long(self.share.matrix, self.cols)
+            && self.threads == self.worker.host.threads.count()
+        {
+            let (left, right) = (
+                View::new(&resident.words[..rows * inner], rows, inner),
+                View::new(&query.right, inner, self.cols),
+            );
+            return Ok(field::multiply_cancellable(p, left, right, &query.caller_left).unwrap_or_default());
+        }
         let right = self.joined_queries();
         let right = RightFactor::new(p, View::new(&right, inner, self.cols), rows);
         let height = band_rows(self.share.matrix, self.cols, matches!(source, Source::Memory(_)));

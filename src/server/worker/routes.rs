@@ -1,6 +1,6 @@
 //! The worker's routes.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Instant};
 
 use axum::{
     Json, Router,
@@ -11,6 +11,7 @@ use axum::{
     response::{IntoResponse, Response},
     routing::{get, post, put},
 };
+use bytes::Bytes;
 use tokio::sync::SemaphorePermit;
 
 use super::{Worker, body::WordBody, pass};
@@ -109,7 +110,15 @@ async fn multiply(
     }
     let memory = worker.shares.reserve(bytes).await?;
     let words = body.rest(header.p, header.shape.operand_bytes() as usize / 4).await?;
-    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], worker.host.threads.product(header, words, memory).await?))
+    timed(worker.host.threads.product(header, words, memory)).await
+}
+
+/// The reply with a product. Its time lets the caller tell a slow worker from a slow link.
+async fn timed(product: impl Future<Output = Result<Bytes, Problem>>) -> Result<Response, Problem> {
+    let began = Instant::now();
+    let product = product.await?;
+    let timing = [(wire::TIMING_HEADER, wire::timing(began.elapsed()))];
+    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], timing, product).into_response())
 }
 
 async fn list_shares(Authorised(worker): Authorised) -> Json<ShareList> {
@@ -161,7 +170,7 @@ async fn query_share(
     let bytes = pass::memory_needed(share.matrix, query, worker.host.threads.count());
     let memory = worker.shares.reserve(bytes).await?;
     let right = body.rest(query.p, query.rows * query.cols).await?;
-    Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], pass::query(worker.clone(), share, right, memory).await?))
+    timed(pass::query(worker.clone(), share, right, memory)).await
 }
 
 async fn metrics(Authorised(worker): Authorised) -> impl IntoResponse {

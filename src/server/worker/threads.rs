@@ -20,7 +20,7 @@ use crate::{
 /// Products of up to this many multiply-adds take less time than a change of thread.
 const INLINE_PRODUCT: usize = 1 << 20;
 /// Products of up to this many, a few milliseconds' worth, run on one thread and to their end.
-const BRIEF_PRODUCT: usize = 1 << 26;
+pub(super) const BRIEF_PRODUCT: usize = 1 << 26;
 
 pub(super) struct Threads {
     pool: rayon::ThreadPool,
@@ -111,9 +111,10 @@ impl Threads {
     }
 }
 
+/// Dropped with the future of a request, which is when its caller has left.
 #[derive(Default)]
-struct Caller {
-    left: Arc<AtomicBool>,
+pub(super) struct Caller {
+    pub left: Arc<AtomicBool>,
 }
 
 impl Drop for Caller {

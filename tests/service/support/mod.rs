@@ -7,6 +7,7 @@ pub mod ports;
 #[cfg(feature = "postgres-tests")]
 pub mod postgres;
 mod process;
+mod residues;
 mod stand_in;
 
 use std::time::{Duration, Instant};
@@ -15,6 +16,7 @@ pub use api::{ADMIN_KEY, Api, Reply};
 pub use hosted::{Hosted, assert_kept_privately, hosting_pool, secret_rows};
 pub use oracle::{Rows, inverse, json_rows, product, random, rng};
 pub use process::{Database, Process, Service, command};
+pub use residues::LargeProduct;
 pub use stand_in::{Act, Share, StandIn};
 
 /// Generous, since it is reached only by a test that fails.

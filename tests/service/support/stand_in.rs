@@ -27,6 +27,8 @@ pub enum Act {
     Die,
     Status(u16),
     Redirect(String),
+    /// The same, after sending wrong residues.
+    DieLying,
     TooShort,
     /// An answer that never ends.
     TooLong,
@@ -110,6 +112,11 @@ pub struct StandIn {
 impl StandIn {
     pub fn new(act: Act) -> Self {
         Self::answering(act, |share| Some(share.answer()))
+    }
+
+    /// One that multiplies with the library's kernel, for shares too large for the schoolbook.
+    pub fn quick(act: Act) -> Self {
+        Self::answering(act, |share| sdmm::answer(&share.body()).ok())
     }
 
     pub fn each<const N: usize>(acts: [Act; N]) -> [Self; N] {
@@ -275,6 +282,9 @@ impl State {
                 stream.write_all(&reply(307, &format!("location: {url}/v1/multiply\r\n"), 0, &[]))
             }
             Act::TooShort => stream.write_all(&reply(200, "", length - 4, &answer[4..])),
+            Act::DieLying => stream
+                .write_all(&reply(200, "", length, &vec![1; length / 2]))
+                .and(Err(io::ErrorKind::Other.into())),
             Act::Die => stream
                 .write_all(&reply(200, "", length, &answer[..length / 2]))
                 .and(Err(io::ErrorKind::Other.into())),

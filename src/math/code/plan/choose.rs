@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Depth, Offer, PlanError, Request};
+use super::{Depth, Offer, PlanError, Request, TimeModel};
 use crate::math::{
     code::{Partition, design::Design, family},
     field::{
@@ -34,12 +34,13 @@ pub(super) fn code(request: &Request, partition: Partition) -> Result<Choice, Pl
     let smallest = designs.first().ok_or_else(|| refusal(request, &offers))?;
 
     if let Some(p) = request.demand().native.and_then(prime) {
-        let seconds = |design: &Design| request.seconds(partition, design.draft.workers);
-        let lifting = request.lifted_passes() * seconds(smallest);
+        let model = TimeModel::for_planning(request);
+        let seconds = |design: &Design, primes| model.seconds(partition, design.draft.workers, primes);
+        let lifting = seconds(smallest, request.lifted_primes());
         let mut allowed = NATIVE_WORK;
         let one_pass = designs
             .iter()
-            .filter(|design| Arc::ptr_eq(design, smallest) || seconds(design) < lifting)
+            .filter(|design| Arc::ptr_eq(design, smallest) || seconds(design, 1) < lifting)
             .filter(|design| design.may_suit(p, request.s))
             .find(|design| design.surely_suits(p) || design.code_within(p, &mut allowed).is_some());
         if let Some(design) = one_pass {

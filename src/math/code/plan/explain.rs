@@ -45,7 +45,6 @@ pub(super) fn plan(request: &Request, choice: Choice) -> Plan {
     let Choice { design, primes, native, offers } = choice;
     let Draft { family, workers, transposed, .. } = design.draft;
     let partition = design.draft.table.partition;
-    let seconds = primes.len() as f64 * request.seconds(partition, workers);
     let mut plan = Plan {
         scheme: family,
         partition,
@@ -63,7 +62,6 @@ pub(super) fn plan(request: &Request, choice: Choice) -> Plan {
         best_would_need: best_would_need(request, partition, &offers),
         primes,
         native,
-        estimated_seconds: request.shape.map(|_| seconds),
         design,
     };
     let rows = offers.iter().flat_map(|offer| offer.candidates(|other| verdict(&plan, other)));
@@ -117,7 +115,8 @@ fn explanation(request: &Request, plan: &Plan) -> String {
             (false, None) => "a large product",
         };
         let pool = request.pool.map(|pool| format!(" on {}", count(pool, "domain"))).unwrap_or_default();
-        say(&format!("That partition has the least estimated time for {job}{pool}."));
+        let speeds = if request.speeds.are_measured() { ", at the speeds measured" } else { "" };
+        say(&format!("That partition has the least estimated time for {job}{pool}{speeds}."));
     }
     let rivals = plan.candidates.iter().filter(|row| row.proved);
     if let Some((fewest, rival)) = rivals.filter_map(|row| Some((row.workers?, row))).min_by_key(|row| row.0)

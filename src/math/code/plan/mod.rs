@@ -5,6 +5,7 @@ mod error;
 mod explain;
 mod offer;
 mod partition;
+mod speeds;
 mod time;
 
 use std::sync::Arc;
@@ -13,6 +14,8 @@ pub(crate) use error::PlanError;
 #[cfg(test)]
 pub(super) use explain::compare;
 pub(super) use offer::{Depth, Offer, Requirement, work_of};
+pub(crate) use speeds::{DomainSpeeds, Readings, Resource, Speeds};
+pub(crate) use time::{Cut, LocalMethod, TimeModel, worker_seconds};
 
 use super::{Code, Partition, Proof, Scheme, Side, cache::Cache, design::Design, privacy::Privacy};
 use crate::math::field::{Modulus, Shape};
@@ -52,6 +55,7 @@ pub(crate) struct Request {
     pub shape: Option<Shape>,
     /// Without one, the plan has a single prime.
     pub demand: Option<Demand>,
+    pub speeds: Speeds,
 }
 
 impl Default for Request {
@@ -67,6 +71,7 @@ impl Default for Request {
             max_workers: 1024,
             shape: None,
             demand: None,
+            speeds: Speeds::default(),
         }
     }
 }
@@ -111,8 +116,6 @@ pub(crate) struct Plan {
     pub primes: Vec<Modulus>,
     /// Whether the one prime is the demand's native one.
     pub native: bool,
-    /// Given where the request has a shape. For a hosted matrix it is a query's.
-    pub estimated_seconds: Option<f64>,
     pub(super) design: Arc<Design>,
 }
 
@@ -138,7 +141,7 @@ impl Plan {
 }
 
 pub(crate) fn plan(request: &Request) -> Result<Plan, PlanError> {
-    PLANS.get(request, 1, || {
+    PLANS.get(request, 1 + request.speeds.domains() / 16, || {
         PlanError::check_range("the bits of a product", request.demand().bits as usize, MOST_BITS)?;
         let partition = request.coarsest_partition();
         PlanError::check_size(partition, request.privacy(), request.s, request.limit())?;
@@ -175,16 +178,11 @@ impl Request {
     }
 
     /// About how many primes the job takes without its native one.
-    fn lifted_passes(&self) -> f64 {
-        f64::from(self.demand().bits / Modulus::LIMIT.ilog2() + 1)
+    fn lifted_primes(&self) -> usize {
+        (self.demand().bits / Modulus::LIMIT.ilog2() + 1) as usize
     }
 
     fn requirement(&self, partition: Partition) -> Requirement {
         Requirement { partition, privacy: self.privacy(), s: self.s }
-    }
-
-    /// The estimate for one prime.
-    fn seconds(&self, partition: Partition, workers: usize) -> f64 {
-        time::Model::new(self).seconds(partition, workers)
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Depth, PlanError, Request, Requirement, choose::refusal, time, work_of};
+use super::{Depth, PlanError, Request, Requirement, TimeModel, choose::refusal, work_of};
 use crate::math::{
     code::{
         Partition, Scheme,
@@ -23,22 +23,24 @@ const LISTING_WORK: f64 = 250.0;
 /// The partition with the least estimated time that the pool can serve. Failing that, the one with
 /// the fewest workers, so that the refusal says how many would do.
 pub(super) fn choose(request: &Request) -> Result<Partition, PlanError> {
-    let model = time::Model::new(request);
+    let model = TimeModel::for_planning(request);
     let native = request.demand().native.and_then(prime);
+    let fewest_primes = if native.is_some() { 1 } else { request.lifted_primes() };
     let fastest = Goal {
         room: request.room(),
-        floor: &|workers| model.least_seconds(workers),
-        cost: &|partition, workers| model.seconds(partition, workers),
-        factor: &|design| match native {
-            Some(p) if !design.may_suit(p, request.s) => request.lifted_passes(),
-            _ => 1.0,
+        floor: &|workers| model.least_seconds(workers, fewest_primes),
+        bound: &|partition, workers| model.seconds(partition, workers, fewest_primes),
+        cost: &|partition, design| {
+            let runs_natively = native.is_some_and(|p| design.may_suit(p, request.s));
+            let primes = if runs_natively { 1 } else { request.lifted_primes() };
+            model.seconds(partition, design.draft.workers, primes)
         },
     };
     let smallest = Goal {
         room: request.limit(),
         floor: &|workers| workers as f64,
-        cost: &|_, workers| workers as f64,
-        factor: &|_| 1.0,
+        bound: &|_, workers| workers as f64,
+        cost: &|_, design| design.draft.workers as f64,
     };
     Search::run(request, &fastest).or_else(|| Search::run(request, &smallest)).ok_or_else(|| {
         let whole = request.requirement(Partition { k: 1, m: 1, l: 1 });
@@ -50,9 +52,9 @@ struct Goal<'a> {
     room: usize,
     /// No partition costs less on this many workers.
     floor: &'a dyn Fn(usize) -> f64,
-    /// A design costs this for its partition and workers, times its `factor`, which is at least 1.
-    cost: &'a dyn Fn(Partition, usize) -> f64,
-    factor: &'a dyn Fn(&Design) -> f64,
+    /// No design costs less for this partition on this many workers, or on more.
+    bound: &'a dyn Fn(Partition, usize) -> f64,
+    cost: &'a dyn Fn(Partition, &Design) -> f64,
 }
 
 struct Search<'a> {
@@ -101,7 +103,7 @@ impl<'a> Search<'a> {
             }
             // Queries are mostly one column wide, which leaves nothing for L to cut.
             let allowed = Partition::with_products(products).filter(|cut| cut.l == 1 || !self.request.hosted);
-            let mut partitions: Vec<_> = allowed.map(|cut| ((self.goal.cost)(cut, fewest), cut)).collect();
+            let mut partitions: Vec<_> = allowed.map(|cut| ((self.goal.bound)(cut, fewest), cut)).collect();
             partitions.sort_by(|a, b| a.0.total_cmp(&b.0));
             for (bound, partition @ Partition { k, m, l }) in partitions {
                 let coarser =
@@ -133,7 +135,7 @@ impl<'a> Search<'a> {
             self.too_large.extend(self.request.public.is_none().then(|| partition.transposed()));
         }
         for Draft { family, workers, .. } in drafts {
-            if workers > goal.room || (goal.cost)(partition, workers) >= self.least {
+            if workers > goal.room || (goal.bound)(partition, workers) >= self.least {
                 return;
             }
             self.consider(requirement, family);
@@ -144,8 +146,7 @@ impl<'a> Search<'a> {
         for offer in requirement.offers(family, Depth::Provable) {
             self.work += offer.work;
             let Ok(design) = offer.design else { continue };
-            let cost =
-                (self.goal.cost)(requirement.partition, design.draft.workers) * (self.goal.factor)(&design);
+            let cost = (self.goal.cost)(requirement.partition, &design);
             if design.draft.workers <= self.goal.room && cost < self.least {
                 (self.best, self.least) = (Some(requirement.partition), cost);
             }

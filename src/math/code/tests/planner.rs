@@ -8,6 +8,11 @@ fn square(n: usize) -> Option<Shape> {
     Some(Shape { rows: n, inner: n, cols: n })
 }
 
+fn seconds(request: &Request) -> Option<f64> {
+    let plan = plan(request).ok()?;
+    Some(TimeModel::for_planning(request).seconds(plan.partition, plan.workers, plan.primes.len()))
+}
+
 /// The exponents of h for MP and GGASP, straight from their definition.
 fn exponents(k: usize, m: usize, l: usize, t: usize, run: usize) -> HashSet<usize> {
     let f = (0..k * m).chain((0..t).map(|i| k * m * l + i / run * k * m + i % run));
@@ -68,15 +73,15 @@ fn the_partition_is_the_fastest_that_the_pool_can_serve() {
             let job = Request { scheme, t, s, public, pool: Some(pool), shape, ..Request::default() };
             let query =
                 Request { hosted: true, shape: shape.map(|shape| Shape { cols: 1, ..shape }), ..job.clone() };
-            for open in [job, query] {
+            let speeds = Speeds::of_link(Some(1e8), Some(40));
+            let over_a_link =
+                Request { speeds, demand: Some(Demand { bits: 80, native: None }), ..job.clone() };
+            for open in [job, query, over_a_link] {
                 let fixed =
                     (1..=pool).flat_map(Partition::with_products).filter(|cut| cut.l == 1 || !open.hosted);
-                let seconds =
-                    |cut| plan(&Request { partition: Some(cut), ..open.clone() }).ok()?.estimated_seconds;
-                assert_eq!(
-                    plan(&open).unwrap().estimated_seconds,
-                    fixed.filter_map(seconds).min_by(f64::total_cmp)
-                );
+                let times =
+                    fixed.filter_map(|cut| seconds(&Request { partition: Some(cut), ..open.clone() }));
+                assert_eq!(seconds(&open), times.min_by(f64::total_cmp));
             }
         }
     }
@@ -86,16 +91,15 @@ fn the_partition_is_the_fastest_that_the_pool_can_serve() {
 fn a_hosted_matrix_is_cut_for_its_queries() {
     let asked = |rows, inner, hosted| {
         let shape = Some(Shape { rows, inner, cols: 1 });
-        plan(&Request { hosted, shape, pool: Some(9), ..Request::default() }).unwrap()
+        Request { hosted, shape, pool: Some(9), ..Request::default() }
     };
-    let job = asked(262_144, 768, false);
-    let query = asked(262_144, 768, true);
+    let query = plan(&asked(262_144, 768, true)).unwrap();
     assert_eq!(query.partition, cut(4, 1, 1));
     // A quarter of the matrix at 0.4 ns a word is 20 ms.
-    assert!((0.020..0.025).contains(&query.estimated_seconds.unwrap()));
-    assert!(job.estimated_seconds > Some(1.0));
+    assert!((0.020..0.026).contains(&seconds(&asked(262_144, 768, true)).unwrap()));
+    assert!(seconds(&asked(262_144, 768, false)) > Some(1.0));
     assert!(query.explanation.contains("for a query on 9 domains"));
-    assert_eq!(asked(100, 100, true).partition, cut(1, 1, 1));
+    assert_eq!(plan(&asked(100, 100, true)).unwrap().partition, cut(1, 1, 1));
 }
 
 #[test]

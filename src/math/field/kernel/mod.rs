@@ -31,7 +31,12 @@ mod winograd;
 use std::sync::atomic::AtomicBool;
 
 pub(crate) use self::columns::RightFactor;
-use self::{blocking::Blocking, cpu::Cpu, schedule::Schedule, thin::Thin};
+use self::{
+    blocking::Blocking,
+    cpu::{Cpu, Write},
+    schedule::Schedule,
+    thin::Thin,
+};
 use super::{Modulus, Shape, View};
 
 /// The caller gave up on a product before it was done.
@@ -58,6 +63,11 @@ pub(crate) fn combine(p: Modulus, weights: &[u32], sources: &[&[u32]], out: &mut
     thin::combine(Cpu::chosen(), p, weights, sources, out);
 }
 
+/// `out += weight · source`. The source is at least as long.
+pub(crate) fn add_scaled(p: Modulus, weight: u32, source: &[u32], out: &mut [u32]) {
+    Cpu::chosen().kernels().combine_run(p, &[weight], &[source], Write::Add, out);
+}
+
 /// Whether every word is a residue.
 pub(crate) fn all_below(p: Modulus, words: &[u32]) -> bool {
     elementwise::largest(Cpu::chosen(), words) < p.get()
@@ -73,6 +83,16 @@ pub(crate) fn vectorise<T>(work: impl FnOnce() -> T) -> T {
 /// The microkernels that this machine runs: `"avx512"`, `"avx2"` or `"portable"`.
 pub(crate) fn instruction_set() -> &'static str {
     Cpu::chosen().name()
+}
+
+/// About what one core of this machine takes, in a large product.
+pub(crate) fn seconds_per_multiply_add() -> f64 {
+    match instruction_set() {
+        "amx" => 0.015e-9,
+        "avx512" => 0.035e-9,
+        "avx2" => 0.05e-9,
+        _ => 0.3e-9,
+    }
 }
 
 /// The instruction sets that this machine claims to have, but that gave wrong answers when tried.

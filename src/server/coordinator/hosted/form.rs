@@ -8,13 +8,13 @@ use super::no_such_hosted;
 use crate::{
     engine::hosted::{SegmentInfo, Taint, Upkeep, Version},
     math::{
-        code::Code,
-        field::Modulus,
+        code::{Code, Cut},
+        field::{Modulus, Shape},
         number::{Hosting, Summary},
     },
     protocol::{
         problem::Problem,
-        report::{self, DtypeName, from_json},
+        report::{self, DtypeName, Workload, from_json},
     },
     server::{
         coordinator::{Coordinator, Settings},
@@ -29,6 +29,7 @@ pub(super) struct Form {
     pub settings: Settings,
     pub dtype: DtypeName,
     pub cols: usize,
+    /// Its costs are not kept, since they follow the rows and the pool.
     pub plan: report::Plan,
     /// For each prime. A later release might plan other codes, so they are kept and proved again.
     pub codes: Vec<Vec<u32>>,
@@ -81,6 +82,22 @@ impl Snapshot {
 }
 
 impl Coordinator {
+    /// The matrix's plan, with the costs of a query of this many columns as they are now.
+    pub(super) fn query_plan(&self, snapshot: &Snapshot, cols: usize) -> report::Plan {
+        let Snapshot { row, matrix, .. } = snapshot;
+        let rows = snapshot.version.as_ref().map_or(row.rows_accepted as usize, Version::rows).max(1);
+        let shape = Shape { rows, inner: matrix.form.cols, cols };
+        let tiles = snapshot.segments().len().max(1);
+        let work = Workload {
+            shape,
+            cut: Cut { tile: Shape { rows: rows.div_ceil(tiles), ..shape }, tiles, lefts: 0 },
+            primes: matrix.codes.len(),
+            blas_bytes: matrix.numbers.blas_bytes(),
+            suits_hosting: false,
+        };
+        matrix.form.plan.clone().with_costs(&work, self.pool.speeds())
+    }
+
     pub(super) async fn find_hosted(&self, id: &str, scope: Option<&str>) -> Result<Snapshot, Problem> {
         self.open_hosted(self.db.hosted(id, scope).await?.ok_or_else(no_such_hosted)?).await
     }

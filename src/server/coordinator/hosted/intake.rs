@@ -168,6 +168,7 @@ impl Coordinator {
             hosted: true,
             pool: Some(domains.iter().filter(is_usable).count()),
             shape: Some(shape),
+            speeds: self.pool.speeds(),
             demand: Some(Demand { bits: numbers.product_bits(), native: numbers.native_prime() }),
             ..settings.request(self.config.max_workers)
         };
@@ -184,7 +185,7 @@ impl Coordinator {
             }
             problem
         })?;
-        let report = report::Plan::of_query(&plan, shape);
+        let report = report::Plan::new(&plan);
         Ok(Form {
             warnings: given.facts.warnings.iter().cloned().chain(exposure_warnings(&report)).collect(),
             settings,

@@ -84,7 +84,7 @@ impl Coordinator {
         let matrix = &snapshot.matrix;
         let (tiling, memory) = self.size_query(matrix, snapshot.placed()?, cols)?;
         Ok((
-            blank_report(job, matrix.form.plan.clone(), matrix.codes.len(), tiling.rounds),
+            blank_report(job, self.query_plan(snapshot, cols), matrix.codes.len(), tiling.rounds),
             memory + b.bytes() as u64,
         ))
     }

@@ -5,7 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use crate::engine::hosted::{Inventory, ShareName};
+use crate::{
+    engine::hosted::{Inventory, ShareName},
+    server::coordinator::link::TileName,
+};
 
 /// Longer than any listing takes.
 const RECENT: Duration = Duration::from_secs(60);
@@ -19,8 +22,12 @@ pub(in crate::server::coordinator) struct Listing {
 struct State {
     /// Or else since when the replica has been unable to say.
     inventory: Result<Arc<Inventory>, Instant>,
+    /// The left sides of jobs that it keeps.
+    tiles: Vec<TileName>,
+    free_bytes: u64,
     /// It is a worker from before hosting.
     cannot_host: bool,
+    is_in_doubt: bool,
     /// When the listing in hand was asked for.
     asked_at: Option<Instant>,
     /// A listing that was asked for before one of these arrived may lack it.
@@ -29,7 +36,7 @@ struct State {
 
 /// What asking a replica gave.
 pub(super) enum Listed {
-    Shares { inventory: Inventory, free_bytes: u64 },
+    Shares { inventory: Inventory, tiles: Vec<TileName>, free_bytes: u64 },
     CannotHost,
     NoReply,
 }
@@ -38,7 +45,10 @@ impl Default for Listing {
     fn default() -> Self {
         let state = State {
             inventory: Err(Instant::now()),
+            tiles: Vec::new(),
+            free_bytes: 0,
             cannot_host: false,
+            is_in_doubt: false,
             asked_at: None,
             recently_sent: Vec::new(),
         };
@@ -56,6 +66,24 @@ impl Listing {
         self.state.lock().unwrap().cannot_host
     }
 
+    pub(super) fn tiles(&self) -> Vec<TileName> {
+        self.state.lock().unwrap().tiles.clone()
+    }
+
+    /// Zero unless it has said otherwise.
+    pub(in crate::server::coordinator) fn free_bytes(&self) -> u64 {
+        self.state.lock().unwrap().free_bytes
+    }
+
+    /// It may hold something that the listing in hand lacks.
+    pub(in crate::server::coordinator) fn ask_again(&self) {
+        self.state.lock().unwrap().is_in_doubt = true;
+    }
+
+    pub(super) fn is_in_doubt(&self) -> bool {
+        self.state.lock().unwrap().is_in_doubt
+    }
+
     pub(super) fn asked_at(&self) -> Option<Instant> {
         self.state.lock().unwrap().asked_at
     }
@@ -67,7 +95,12 @@ impl Listing {
             return false;
         }
         state.asked_at = Some(asked_at);
+        state.is_in_doubt &= matches!(listed, Listed::NoReply);
         state.cannot_host = matches!(listed, Listed::CannotHost);
+        (state.tiles, state.free_bytes) = match listed {
+            Listed::Shares { tiles, free_bytes, .. } => (tiles.clone(), *free_bytes),
+            _ => (Vec::new(), 0),
+        };
         state.recently_sent.retain(|(time, _)| time.elapsed() < RECENT);
         let inventory = match listed {
             Listed::Shares { inventory, .. } => {

@@ -331,12 +331,16 @@ impl engine::Pool for Holders<'_> {
     fn rank(&self, replica: &Arc<Replica>) -> Option<Rank> {
         replica.rank()
     }
+
+    fn bytes_per_second(&self) -> Option<f64> {
+        self.coordinator.pool.bytes_per_second()
+    }
 }
 
 impl Workers for Holders<'_> {
     fn route(&self, tile: &Tile, point: usize) -> Route {
         let name = ShareName { segment: self.segment(tile).id, point, prime: tile.prime };
         let rows = tile.rows.len().div_ceil(self.matrix.codes[tile.prime].partition().k);
-        Route::Query { spelt: name.spelt(self.coordinator.blobs.installation()), name, rows }
+        Route::Query { spelt: name.spelt(self.coordinator.blobs.installation()), rows, hosted: Some(name) }
     }
 }

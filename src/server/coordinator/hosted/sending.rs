@@ -13,7 +13,7 @@ use crate::{
     server::{
         coordinator::{
             Coordinator, Replica,
-            link::{self, LinkError, Route},
+            link::{Link, LinkError, Route},
         },
         resources::blocking,
         store,
@@ -138,7 +138,7 @@ impl Sender<'_> {
         point: usize,
     ) -> Result<(Inventory, u64), Refusal> {
         let coordinator = self.coordinator;
-        let Listed::Shares { inventory, free_bytes } = coordinator.list_shares(replica).await else {
+        let Listed::Shares { inventory, free_bytes, .. } = coordinator.list_shares(replica).await else {
             return Err(Refusal::Other("it does not list its shares".into()));
         };
         coordinator
@@ -187,7 +187,7 @@ impl Sender<'_> {
             return Err(Refusal::NoRoom);
         }
         let route = Route::Keep { spelt: name.spelt(coordinator.blobs.installation()) };
-        match link::send(&request, &route, &coordinator.metrics).await {
+        match (Link { coordinator, request: &request, upload_turns: None }).send(&route).await {
             Ok(_) => {
                 replica.listing.note_held(name);
                 Ok(())

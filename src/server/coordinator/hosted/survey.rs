@@ -14,7 +14,7 @@ use crate::{
     engine::hosted::{Holder, Holdings, Placement, ShareName, Site},
     protocol::wire::{self, ShareList},
     server::{
-        coordinator::{Coordinator, Domain, Replica},
+        coordinator::{Coordinator, Domain, Replica, link::TileName},
         resources::compute,
     },
 };
@@ -88,6 +88,11 @@ impl Coordinator {
         Survey(replicas.filter(|replica| is_wanted(replica)).map(ask).collect())
     }
 
+    /// Asks every worker what room it has, and waits a little for the replies.
+    pub(in crate::server::coordinator) async fn survey_room(self: &Arc<Self>) {
+        self.survey(|_| true).wait().await;
+    }
+
     /// Asks a replica now, and records what it says.
     pub(super) async fn list_shares(&self, replica: &Replica) -> Listed {
         let asked_at = Instant::now();
@@ -127,7 +132,8 @@ fn parse_listing(body: &[u8], most_names: usize, installation: &str) -> Option<L
         return Some(Listed::CannotHost);
     };
     let names = shares.iter().filter_map(|name| ShareName::parse(name, installation));
-    Some(Listed::Shares { inventory: names.collect(), free_bytes })
+    let tiles = shares.iter().filter_map(|name| TileName::parse(name, installation));
+    Some(Listed::Shares { inventory: names.collect(), tiles: tiles.collect(), free_bytes })
 }
 
 /// Whether it has a replica that is not known to be from before hosting.

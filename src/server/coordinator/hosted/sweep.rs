@@ -8,9 +8,9 @@ use tokio::time::{sleep, timeout};
 use super::{placement_key, rows_object, sketch_object};
 use crate::{
     engine::hosted::{SegmentId, ShareName, Version},
-    protocol::{problem::Problem, report::from_json, wire},
+    protocol::{problem::Problem, report::from_json},
     server::{
-        coordinator::{Coordinator, Replica},
+        coordinator::{Coordinator, Replica, link::TileName},
         store::{self, HostedRow},
     },
 };
@@ -36,6 +36,9 @@ impl Coordinator {
             match self.sweep_once(&doomed).await {
                 Ok(swept) => (doomed, is_hosting) = swept,
                 Err(problem) => tracing::debug!(%problem, "cannot sweep shares"),
+            }
+            if let Err(error) = self.sweep_tiles().await {
+                tracing::debug!(error = error.to_string(), "cannot sweep tiles");
             }
             sleep(PAUSE).await;
         }
@@ -78,6 +81,26 @@ impl Coordinator {
         Ok((unneeded, !rows.is_empty()))
     }
 
+    /// Deletes the left sides that a job's coordinator left behind: those older than every running job.
+    /// Where clocks disagree, one in use may go too, and is then sent again.
+    async fn sweep_tiles(&self) -> store::Result<()> {
+        let domains = self.pool.domains();
+        let replicas = domains.iter().flat_map(|domain| domain.healthy());
+        let mut kept: Vec<_> = replicas.map(|replica| (replica, replica.listing.tiles())).collect();
+        kept.retain(|(_, tiles)| !tiles.is_empty());
+        if kept.is_empty() {
+            return Ok(());
+        }
+        let oldest_job = self.db.oldest_running_job().await?;
+        let delete = async |(replica, tiles): (&Arc<Replica>, Vec<TileName>)| {
+            for tile in tiles.iter().filter(|tile| oldest_job.is_none_or(|start| tile.made_at < start)) {
+                replica.delete_share(&tile.spelt(self.blobs.installation())).await;
+            }
+        };
+        let _ = timeout(DELETING_TIME, join_all(kept.into_iter().map(delete))).await;
+        Ok(())
+    }
+
     /// Those that running jobs multiply, of one matrix or of all.
     pub(super) async fn pinned_segments(&self, id: Option<&str>) -> Result<Vec<SegmentId>, Problem> {
         let mut pinned = Vec::new();
@@ -94,14 +117,7 @@ impl Coordinator {
     }
 
     async fn delete_share(&self, replica: &Replica, name: ShareName) {
-        let path = wire::share_path(&name.spelt(self.blobs.installation()));
-        if replica
-            .client
-            .delete(replica.url.join(&path))
-            .send()
-            .await
-            .is_ok_and(|reply| reply.status().is_success())
-        {
+        if replica.delete_share(&name.spelt(self.blobs.installation())).await {
             replica.listing.note_gone(&name);
         }
     }
@@ -132,6 +148,8 @@ impl Coordinator {
 
 fn may_hold_something(replica: &Replica) -> bool {
     replica.listing.asked_at().is_none_or(|time| time.elapsed() > IDLE_LISTING)
+        || replica.listing.is_in_doubt()
+        || !replica.listing.tiles().is_empty()
         || replica.listing.inventory().is_ok_and(|held| held.names().next().is_some())
 }
 

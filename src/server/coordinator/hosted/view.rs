@@ -65,7 +65,7 @@ impl Coordinator {
             cols: matrix.form.cols,
             dtype: matrix.form.dtype,
             precision: matrix.numbers.precision().map(PrecisionName),
-            plan: matrix.form.plan.clone(),
+            plan: self.query_plan(snapshot, 1),
             primes: matrix.codes.len(),
             segments: snapshot.segments().len(),
             progress: HostedProgress {

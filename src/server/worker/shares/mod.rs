@@ -24,7 +24,7 @@ use super::{
 use crate::{
     protocol::{
         problem::{Kind, Problem},
-        wire::{MatrixHeader, ShareList},
+        wire::{MatrixHeader, ResidueBuffer, ShareList},
     },
     server::resources::blocking,
 };
@@ -142,10 +142,10 @@ impl Shares {
         let mut partial = self.on_disk(move |_, directory| directory.create(&name, matrix)).await?;
         let height = file::block_rows(matrix);
         let _memory = self.reserve(4 * (height * matrix.cols) as u64).await?;
-        let mut block = vec![0; height * matrix.cols];
+        let mut block = Vec::new();
         for top in (0..matrix.rows).step_by(height) {
-            block.truncate((matrix.rows - top) * matrix.cols);
-            body.fill(matrix.p, &mut block).await?;
+            let len = height.min(matrix.rows - top) * matrix.cols;
+            block = body.fill(ResidueBuffer::reusing(matrix.p, len, block)).await?;
             (partial, block) =
                 self.on_disk(move |_, _| partial.write_block(&block).map(|()| (partial, block))).await?;
         }

@@ -1,10 +1,16 @@
 //! Linear combinations of rows, which encode and decode.
 
 use super::Reducer;
-use crate::math::field::kernel::{cpu::Write, simd::Simd};
+use crate::math::field::kernel::{
+    cpu::Write,
+    simd::{LINE_WORDS, Simd, prefetch_line},
+};
 
 /// Vectors taken at once, which share the loads of each weight and source address.
 const GROUP: usize = 2;
+
+/// How many words ahead each row is fetched. The hardware's own prefetcher stops at every page.
+const AHEAD: usize = 512;
 
 #[inline(always)]
 pub(super) fn run<S: Simd<LANES>, const LANES: usize>(
@@ -21,10 +27,12 @@ pub(super) fn run<S: Simd<LANES>, const LANES: usize>(
         let mut sums = [[zero; 2]; GROUP];
         for (&weight, source) in weights.iter().zip(sources) {
             let weight = simd.splat(weight);
+            prefetch_group::<LANES>(source[at..].as_ptr());
             for (sums, words) in sums.iter_mut().zip(source[at..at + GROUP * LANES].as_chunks().0) {
                 add_scaled(simd, sums, weight, simd.load(words));
             }
         }
+        prefetch_group::<LANES>(group.as_ptr().cast());
         for (out, sums) in group.iter_mut().zip(sums) {
             *out = reducer.reduce(sums, if write == Write::Add { simd.load(out) } else { zero });
         }
@@ -38,6 +46,13 @@ pub(super) fn run<S: Simd<LANES>, const LANES: usize>(
         let residues = reducer.reduce(sums, if write == Write::Add { simd.load_partial(out) } else { zero });
         out.copy_from_slice(&residues[..out.len()]);
         at += LANES;
+    }
+}
+
+#[inline(always)]
+fn prefetch_group<const LANES: usize>(group: *const u32) {
+    for line in 0..GROUP * LANES / LINE_WORDS {
+        prefetch_line(group.wrapping_add(AHEAD + line * LINE_WORDS));
     }
 }
 

@@ -7,7 +7,7 @@ export function planSummary(plan) {
   const parameters = Object.entries(plan.parameters).map(([name, value]) => `${name.replaceAll("_", " ")} = ${value}`);
   return [
     h("h2", `The ${plan.scheme} code, on ${count(plan.workers, "domain")}`),
-    h("p.explanation", plan.explanation),
+    h("p.explanation", [plan.explanation, plan.advice].filter(Boolean).join(" ")),
     facts(
       ["Partition, K × M × L", partition(plan.partition)],
       ["Colluders, T", plan.t],

@@ -1,0 +1,44 @@
+//! The engine's meter, with a real clock.
+
+use std::{
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Instant,
+};
+
+use crate::engine::{Exchange, Meter, Time};
+
+pub(super) struct Metering {
+    began: Instant,
+    meter: Mutex<Meter>,
+}
+
+/// An exchange under way. Dropping it tells the meter what came of it.
+pub(super) struct Metered<'a> {
+    metering: &'a Metering,
+    pub exchange: Option<Exchange>,
+}
+
+impl Metering {
+    pub(super) fn new() -> Self {
+        Self { began: Instant::now(), meter: Mutex::default() }
+    }
+
+    pub(super) fn meter(&self) -> MutexGuard<'_, Meter> {
+        self.meter.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(super) fn time(&self, instant: Instant) -> Time {
+        instant - self.began
+    }
+
+    pub(super) fn begin(&self) -> Metered<'_> {
+        self.meter().begin();
+        Metered { metering: self, exchange: None }
+    }
+}
+
+impl Drop for Metered<'_> {
+    fn drop(&mut self) {
+        self.metering.meter().end(self.exchange.take(), self.metering.began.elapsed());
+    }
+}

@@ -1,0 +1,171 @@
+//! Jobs large enough for workers to keep their left sides, and for answers to be decoded on arrival.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::SeqCst},
+};
+
+use serde_json::Value;
+
+use crate::{
+    privacy::{masking_and_point, points_of_one_domain},
+    support::*,
+};
+
+/// One row of eight tiles, under the limit below.
+const SHAPE: [usize; 3] = [512, 160, 4096];
+const WHOLE: Option<[usize; 3]> = Some([1, 1, 1]);
+const FLAGS: &[&str] = &["--max-share-bytes", "2MiB"];
+
+fn keepers<const N: usize>(acts: [Act; N]) -> [StandIn; N] {
+    acts.map(|act| StandIn::quick(act).hosting())
+}
+
+fn start(flags: &[&str], workers: &[StandIn]) -> (Service, LargeProduct) {
+    let service = Service::new(&[FLAGS, flags].concat());
+    service.register_all(workers);
+    let product = LargeProduct::upload(&service, SHAPE);
+    (service, product)
+}
+
+fn run(workers: &[StandIn]) -> (Service, Value) {
+    let (service, product) = start(&[], workers);
+    let job = product.check(&service, &product.submit(&service, WHOLE));
+    (service, job)
+}
+
+fn count(worker: &StandIn, request: &str) -> usize {
+    worker.heads().iter().filter(|head| head.starts_with(request)).count()
+}
+
+fn holds_nothing(workers: &[StandIn]) -> bool {
+    workers.iter().all(|worker| worker.keeping(|keeping| keeping.held.is_empty()))
+}
+
+#[test]
+fn a_left_side_travels_once_under_one_point_and_every_right_side_has_fresh_masks() {
+    let workers = keepers([Act::Honest, Act::Honest, Act::Honest]);
+    let (service, product) = start(&[], &workers);
+    let mut maskings = Vec::new();
+    for number in 1..=2 {
+        let job = product.check(&service, &product.submit(&service, WHOLE));
+        let [rows, inner, cols] = SHAPE;
+        assert_eq!(job["progress"]["rounds"], 8);
+        assert_eq!(job["plan"]["bytes_up"], 3 * (4 * (rows + cols) * inner + 8 * 16));
+        for worker in &workers {
+            let requests = ["put /v1/shares/", "post /v1/shares/", "post /v1/multiply"];
+            assert_eq!(requests.map(|request| count(worker, request)), [number, 8 * number, 0]);
+        }
+        until("the left sides are deleted", || holds_nothing(&workers));
+        maskings.push(points_of_one_domain([&workers[0]]).len());
+    }
+    assert_eq!(maskings, [1, 2], "each job has its own left masks");
+    let mut rights: Vec<_> = workers.iter().flat_map(StandIn::seen).map(|share| share.right).collect();
+    rights.sort();
+    rights.dedup();
+    assert_eq!(rights.len(), 3 * 16);
+}
+
+#[test]
+fn a_worker_that_cannot_keep_a_left_side_or_loses_it_gets_the_same_one_again() {
+    let workers = keepers([Act::Honest, Act::Honest, Act::Hang]);
+    let (service, product) = start(&[], &workers);
+    let id = product.submit(&service, WHOLE);
+    until("it is kept", || workers[0].keeping(|keeping| std::mem::take(&mut keeping.held).len()) > 0);
+    workers[2].act(Act::Honest);
+    assert_eq!(product.check(&service, &id)["progress"]["retries"], 0);
+    assert_eq!(points_of_one_domain([&workers[0]]).len(), 1);
+}
+
+#[test]
+fn a_pool_with_a_worker_from_before_hosting_keeps_nothing() {
+    let workers =
+        [StandIn::quick(Act::Honest), StandIn::quick(Act::Honest).hosting(), StandIn::quick(Act::Honest)];
+    run(&workers);
+    assert!(workers.iter().all(|worker| count(worker, "put") == 0));
+    assert_eq!(points_of_one_domain([&workers[1]]).len(), 8);
+}
+
+/// Each fails now and then, so that spares take points and the order of preference keeps changing.
+#[test]
+fn failures_never_give_a_domain_two_points_of_a_reused_left_side() {
+    let flaky = |period: usize| {
+        let shares = Arc::new(AtomicUsize::new(0));
+        let answerer = move |share: &Share| {
+            // A broken connection is tried once more, so a failure is two in a row.
+            let fails = shares.fetch_add(1, SeqCst) % period >= period - 2;
+            sdmm::answer(&share.body()).ok().filter(|_| !fails)
+        };
+        StandIn::answering(Act::Honest, answerer).hosting()
+    };
+    let workers = [3, 4, 5, 6, 7, 99].map(flaky);
+    let (_service, job) = run(&workers);
+    assert!(!Api::domains_that_were(&job, "failed").is_empty());
+    workers.iter().for_each(|worker| drop(points_of_one_domain([worker])));
+}
+
+/// It has had one point as `d0`, and would be the only spare for another.
+#[test]
+fn a_worker_that_moves_to_another_domain_gets_no_second_point_of_a_reused_left_side() {
+    let workers = keepers([Act::Honest, Act::Hang, Act::Honest, Act::Honest]);
+    let (service, product) = start(&["--memory", "64MiB"], &workers[..3]);
+    let moving = service.workers().into_iter().find(|worker| worker["domain"] == "d0").unwrap();
+    let id = product.submit(&service, WHOLE);
+    until("it has its point", || !workers[0].seen().is_empty() && workers[1].hanging() > 0);
+    service.delete(&format!("/v1/workers/{}", moving["id"].as_str().unwrap())).expect(204);
+    service.register(&workers[3].url, "a-spare");
+    service.register(&workers[0].url, "moved");
+    until("the first rounds are answered", || workers[2].seen().len() >= 2);
+    workers[1].act(Act::Honest);
+    workers[2].act(Act::Status(500));
+    product.check(&service, &id);
+    let first = masking_and_point(&workers[0].seen()[0]).0;
+    assert!(points_of_one_domain([&workers[0]]).keys().any(|masking| *masking != first));
+}
+
+#[test]
+fn the_left_sides_of_a_coordinator_that_died_are_swept() {
+    let workers = keepers([Act::Honest, Act::Honest, Act::Hang]);
+    let (mut service, product) = start(&["--lease-seconds", "1"], &workers);
+    let id = product.submit(&service, WHOLE);
+    until("they are kept", || workers[2].hanging() > 0 && !holds_nothing(&workers[..1]));
+    service.restart();
+    workers[2].act(Act::Honest);
+    product.check(&service, &id);
+    until("they are deleted", || holds_nothing(&workers));
+}
+
+#[test]
+fn a_liar_is_named_although_its_answer_was_not_held() {
+    for lie in [Act::Lie, Act::NotAResidue] {
+        let (_service, job) = run(&keepers([lie, Act::Honest, Act::Honest, Act::Honest]));
+        assert_eq!(Api::domains_that_were(&job, "wrong"), ["d0"]);
+    }
+}
+
+#[test]
+fn half_an_answer_spoils_nothing_and_accuses_nobody() {
+    for (act, is_wrong) in [(Act::Die, false), (Act::DieLying, true), (Act::Page(1 << 20), false)] {
+        let (_service, job) = run(&keepers([act, Act::Honest, Act::Honest, Act::Honest]));
+        assert_eq!(Api::domains_that_were(&job, "failed"), ["d0"]);
+        assert_eq!(Api::domains_that_were(&job, "wrong"), [""; 0]);
+        assert!(!is_wrong || job["progress"]["retries"] != 0, "the wrong rows were in the sum");
+    }
+}
+
+#[test]
+fn real_workers_and_their_replicas_keep_left_sides_in_memory_and_on_disk() {
+    let workers = [&[][..], &["--data-dir", "shares"], &[], &[], &[]].map(Process::worker);
+    let service = Service::new(&["--max-share-bytes", "6MiB"]);
+    for (worker, domain) in workers.iter().zip(["a", "b", "c", "d", "d"]) {
+        service.register(&worker.url(), domain);
+    }
+    let product = LargeProduct::upload(&service, [601, 1023, 4099]);
+    product.check(&service, &product.submit(&service, Some([1, 2, 1])));
+    for worker in workers.map(|worker| (Api::new(worker.url(), None), worker)) {
+        let metrics = worker.0.get("/metrics").text();
+        assert!(metrics.contains("sdmm_worker_queries_total") && !metrics.contains("queries_total 0"));
+        assert!(!metrics.contains("route=\"/v1/multiply\""), "{metrics}");
+        until("it is deleted", || worker.0.get("/v1/shares").expect(200)["shares"] == serde_json::json!([]));
+    }
+}
