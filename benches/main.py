@@ -12,6 +12,7 @@ import codes
 import files
 import headline
 import hosted
+import links
 import payoff
 import planner
 import report
@@ -26,6 +27,7 @@ SECTIONS = {
         *(hosted.hosted, hosted.replicas, hosted.ckks, hosted.pieces),
         *(headline.kernel, rivals.fflas, headline.job, headline.small, rivals.mpc, files.csv),
         *(payoff.cost, payoff.types, codes.decoders, codes.straggler, planner.planner),
+        *(links.links, links.searches),
         *(scale.memory, scale.large, scale.tall),
     )
 }

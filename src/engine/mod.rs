@@ -23,7 +23,7 @@ mod tiling;
 pub(crate) use events::{Action, Ending, Event, Failure, Halt, Note, RequestId, Withdrawal, Work};
 pub(crate) use meter::{Exchange, Meter};
 pub(crate) use product::{Product, Retries};
-pub(crate) use schedule::{Limits, Schedule, Task, plan_for_pool};
+pub(crate) use schedule::{Accepted, Limits, Schedule, Task, plan_for_pool};
 pub(crate) use source::{Source, Tile, TiledOperands};
 pub(crate) use standings::Standings;
 pub(crate) use tiling::{CHUNK_BYTES, Tiling, UNSPLIT_BYTES, cuts};
@@ -35,7 +35,8 @@ pub(crate) type Time = std::time::Duration;
 
 /// What the driver knows of the workers just now.
 pub(crate) trait Pool {
-    type Replica: Clone;
+    /// Equal only to itself: a worker that registers anew is another.
+    type Replica: Clone + PartialEq;
     type Rank: Ord;
 
     /// The domains that may be given a share of this tile, those expected to answer soonest first.

@@ -41,35 +41,36 @@ pub(crate) enum Retries {
 }
 
 pub(crate) struct Product<R> {
-    setting: Setting,
+    setting: Setting<R>,
     standings: Standings,
     requests_made: u64,
     /// Those that have started and are not assembled yet, in order.
     rounds: VecDeque<Round<R>>,
     rounds_started: usize,
-    lefts: Lefts<R>,
     /// `None` while it is away computing.
     assembly: Option<Box<Assembly>>,
     is_short_of_domains: bool,
 }
 
 /// What all rounds of a product have in common.
-struct Setting {
+struct Setting<R> {
     source: Arc<dyn Source>,
     retries: Retries,
     began: Time,
+    lefts: Lefts<R>,
+    /// Decoding on arrival copes less well with faults, so it ends at the first.
+    has_had_a_setback: bool,
 }
 
-impl<R: Clone> Product<R> {
+impl<R: Clone + PartialEq> Product<R> {
     pub(crate) fn new(source: Arc<dyn Source>, retries: Retries, standings: Standings, now: Time) -> Self {
         Self {
             assembly: Some(Box::new(Assembly::new(&*source))),
-            setting: Setting { source, retries, began: now },
+            setting: Setting { source, retries, began: now, lefts: Lefts::new(), has_had_a_setback: false },
             standings,
             requests_made: 0,
             rounds: VecDeque::new(),
             rounds_started: 0,
-            lefts: Lefts::new(),
             is_short_of_domains: false,
         }
     }
@@ -143,7 +144,7 @@ impl<R: Clone> Product<R> {
             self.rounds.push_back(Round::new(self.rounds_started, &self.setting, cx.now));
             self.rounds_started += 1;
         }
-        self.rounds.iter_mut().try_for_each(|round| round.advance(&self.setting, &mut self.lefts, cx))?;
+        self.rounds.iter_mut().try_for_each(|round| round.advance(&mut self.setting, cx))?;
 
         let waiting = self.rounds.iter().find(|round| matches!(round.stage, Stage::AwaitingDomains { .. }));
         match waiting {
@@ -173,7 +174,7 @@ impl<R: Clone> Product<R> {
     }
 }
 
-impl Setting {
+impl<R> Setting<R> {
     /// Until when to keep to a plan that has just run into trouble.
     fn replan_deadline(&self, now: Time) -> Time {
         match self.retries {
@@ -206,8 +207,8 @@ enum Stage<R> {
     Done(Vec<u32>),
 }
 
-impl<R: Clone> Round<R> {
-    fn new(number: usize, setting: &Setting, now: Time) -> Self {
+impl<R: Clone + PartialEq> Round<R> {
+    fn new(number: usize, setting: &Setting<R>, now: Time) -> Self {
         let tile = setting.source.tile(number);
         Self {
             number,
@@ -223,8 +224,7 @@ impl<R: Clone> Round<R> {
 
     fn advance<P: Pool<Replica = R>>(
         &mut self,
-        setting: &Setting,
-        lefts: &mut Lefts<R>,
+        setting: &mut Setting<R>,
         cx: &mut Context<'_, P>,
     ) -> Result<(), Halt> {
         if matches!(self.stage, Stage::Pausing { until } if cx.now >= until) {
@@ -234,7 +234,7 @@ impl<R: Clone> Round<R> {
             Stage::AwaitingDomains { until } => {
                 let recipients = cx.pool.recipients(&self.tile);
                 if could_decode(&self.code, &recipients) {
-                    self.mask(setting.source.clone(), lefts, recipients, cx);
+                    self.mask(setting, recipients, cx);
                 } else if cx.now >= *until {
                     return Err(Halt::TooFewDomains);
                 }
@@ -242,7 +242,9 @@ impl<R: Clone> Round<R> {
             Stage::Gathering(gathering) => {
                 if let Err(setback) = gathering.advance(cx) {
                     gathering.withdraw(cx);
-                    self.left.take().inspect(|left| lefts.give_up(left));
+                    self.left = None;
+                    setting.lefts.clear();
+                    setting.has_had_a_setback = true;
                     self.retry(&setback, setting, cx)?;
                 }
             }
@@ -251,23 +253,22 @@ impl<R: Clone> Round<R> {
         Ok(())
     }
 
-    /// After a setback a round does without the savings, which leave it less able to cope.
     fn mask<P: Pool<Replica = R>>(
         &mut self,
-        source: Arc<dyn Source>,
-        lefts: &mut Lefts<R>,
+        setting: &mut Setting<R>,
         recipients: Vec<Recipient<R>>,
         cx: &mut Context<'_, P>,
     ) {
+        let source = setting.source.clone();
         let is_first = self.replan_deadline.is_none();
         if is_first && source.reuses_left() {
-            self.left = lefts.for_tile(&self.tile, source.shape().cols, recipients);
+            self.left = setting.lefts.for_tile(&self.tile, source.shape().cols, recipients);
         }
         self.stage = Stage::Masking;
         cx.compute(Step::Mask {
             round: self.number,
             left: self.left.as_ref().map(|left| left.operand.clone()),
-            decodes_on_arrival: is_first && source.decodes_on_arrival(),
+            decodes_on_arrival: source.decodes_on_arrival() && !setting.has_had_a_setback,
             source,
         });
     }
@@ -276,9 +277,7 @@ impl<R: Clone> Round<R> {
     fn send<P: Pool<Replica = R>>(&mut self, masking: Masking, depth: usize, cx: &mut Context<'_, P>) {
         let patience = patience(&masking, depth, cx.pool.bytes_per_second()) * (1 << self.stalls.min(10));
         let mut recipients = cx.recipients(&self.tile);
-        if let Some(left) = &self.left {
-            recipients = left.admit(&recipients);
-        }
+        recipients.retain(|recipient| self.left.as_ref().is_none_or(|left| left.admits(recipient)));
         let gathering = Gathering::start(self.number, self.tile.clone(), masking, recipients, patience, cx);
         self.stage = Stage::Gathering(Box::new(gathering));
     }
@@ -304,7 +303,7 @@ impl<R: Clone> Round<R> {
     fn retry<P: Pool<Replica = R>>(
         &mut self,
         setback: &Setback,
-        setting: &Setting,
+        setting: &Setting<R>,
         cx: &mut Context<'_, P>,
     ) -> Result<(), Halt> {
         self.stage = Stage::Pausing { until: cx.now + self.next_pause };
@@ -359,11 +358,12 @@ pub(super) fn could_decode<R>(code: &Code, recipients: &[Recipient<R>]) -> bool 
 
 /// How long to wait for a masking's answers before drawing fresh masks: long enough for a worker a
 /// hundred times slower than ours, and for all the rounds in flight to pass through one link of
-/// 80 Mbit/s, or of a quarter of what was measured if that is less. It doubles with each stall.
+/// 80 Mbit/s, or of half what was measured if that is less. A worker can sway that, hence the floor. It
+/// doubles with each stall.
 fn patience(masking: &Masking, depth: usize, bytes_per_second: Option<f64>) -> Duration {
     let share = masking.share_shape();
     let products = share.rows as f64 * share.inner as f64 * share.cols as f64;
     let bytes = masking.bytes_exchanged() as f64 * (masking.code().workers() * depth) as f64;
-    let rate = bytes_per_second.map_or(1e7, |measured| (measured / 4.0).clamp(1e5, 1e7));
+    let rate = bytes_per_second.map_or(1e7, |measured| (measured / 2.0).clamp(1e6, 1e7));
     Duration::from_secs_f64(15.0 + products / 2e8 + bytes / rate)
 }

@@ -3,7 +3,7 @@
 
 use super::{Retries, Tiling};
 use crate::math::{
-    code::{self, Demand, Plan, PlanError, Speeds},
+    code::{self, Demand, Partition, Plan, PlanError, Speeds},
     number::Arithmetic,
 };
 
@@ -23,6 +23,14 @@ pub(crate) struct Task {
     arithmetic: Arithmetic,
     request: code::Request,
     limits: Limits,
+}
+
+/// The plan that a job was accepted with.
+#[derive(Clone, Copy)]
+pub(crate) struct Accepted {
+    pub workers: usize,
+    /// Earlier versions did not record it.
+    pub partition: Option<Partition>,
 }
 
 /// How it will run.
@@ -58,9 +66,14 @@ impl Task {
 
     /// For a new job. Domains that are registered and down may come back, so they count.
     pub(crate) fn schedule(&self, usable: usize, registered: usize) -> Result<Schedule, PlanError> {
-        let plan = plan_for_pool(&code::Request { pool: Some(usable), ..self.request.clone() }, registered)?;
+        self.schedule_for(&code::Request { pool: Some(usable), ..self.request.clone() }, registered)
+    }
+
+    fn schedule_for(&self, request: &code::Request, registered: usize) -> Result<Schedule, PlanError> {
+        let plan = plan_for_pool(request, registered)?;
         // Saving traffic must not make a job too large to run beside others.
-        let spare_memory = (self.limits.memory / 4 * 3).saturating_sub(self.arithmetic.memory_bytes() as u64);
+        let spare_memory =
+            (self.limits.memory / 4 * 3).saturating_sub(self.arithmetic.public_memory_bytes() as u64);
         let tiling = Tiling::new(self.arithmetic.shape(), &plan, self.limits, spare_memory);
         let may_shrink = self.request.partition.is_none() && plan.partition.products() > 1;
         Ok(Schedule {
@@ -73,17 +86,16 @@ impl Task {
         })
     }
 
-    /// For a job that was accepted with a plan for `accepted_workers`. A change in the pool must
+    /// For a job that was accepted with this plan. A change in the pool or its speeds must
     /// never fail it, so that plan stands wherever the one for today's pool would be refused.
-    pub(crate) fn reschedule(
-        &self,
-        dependable: usize,
-        accepted_workers: usize,
-    ) -> Result<Schedule, PlanError> {
+    pub(crate) fn reschedule(&self, dependable: usize, accepted: Accepted) -> Result<Schedule, PlanError> {
         match self.schedule(dependable, usize::MAX) {
             Ok(schedule) if schedule.memory <= self.limits.memory => Ok(schedule),
             _ => {
-                let accepted = self.schedule(accepted_workers, usize::MAX)?;
+                let partition = accepted.partition.or(self.request.partition);
+                let request =
+                    code::Request { pool: Some(accepted.workers), partition, ..self.request.clone() };
+                let accepted = self.schedule_for(&request, usize::MAX)?;
                 // Tiles follow the budget, which may not be that of the coordinator that accepted it.
                 let memory = accepted.memory.min(self.limits.memory);
                 Ok(Schedule { memory, retries: Retries::OnThisPlan, ..accepted })

@@ -17,7 +17,8 @@ use super::{
 };
 use crate::{
     engine::{
-        self, Failure, Halt, Limits, Product, Schedule, Standings, Task, TiledOperands, Tiling, Time,
+        self, Accepted, Failure, Halt, Limits, Product, Schedule, Standings, Task, TiledOperands, Tiling,
+        Time,
         queue::{self, Next, Queue},
     },
     math::{
@@ -60,7 +61,7 @@ struct Job {
     /// It is planned for large operands, and runs that plan on small ones.
     task: Task,
     bits: u32,
-    accepted_workers: usize,
+    accepted: Accepted,
     state: State,
     /// The memory that it has reserved, while it has a slot.
     permit: Option<u64>,
@@ -260,7 +261,7 @@ impl<'a> Scenario<'a> {
             owner,
             task,
             bits,
-            accepted_workers: schedule.plan.workers,
+            accepted: Accepted { workers: schedule.plan.workers, partition: Some(schedule.plan.partition) },
             state: State::Queued,
             permit: None,
             passed_by: is_newcomer.then_some(0),
@@ -314,8 +315,7 @@ impl<'a> Scenario<'a> {
         };
         let dependable =
             self.world.usable().filter(|(_, domain)| standings.is_dependable(&domain.name)).count();
-        let schedule =
-            job.task.reschedule(dependable, job.accepted_workers).expect("an accepted job has a plan");
+        let schedule = job.task.reschedule(dependable, job.accepted).expect("an accepted job has a plan");
         assert!(schedule.memory <= self.limits.memory, "an accepted job became too large");
         if job.task.schedule(dependable, usize::MAX).is_ok_and(|fresh| fresh.memory > self.limits.memory) {
             self.tally.count("accepted plans kept");

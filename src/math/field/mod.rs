@@ -10,8 +10,9 @@ mod uniform;
 
 pub(crate) use extension::{Extension, ExtensionError};
 pub(crate) use kernel::{
-    RightFactor, add_scaled, all_below, combine, instruction_set, multiply, multiply_cancellable,
-    rejected_instruction_sets, seconds_per_multiply_add, vectorise, workspace_bytes,
+    INSTRUCTION_SETS, RightFactor, add_scaled, all_below, combine, instruction_set, limit_instruction_set,
+    multiply, multiply_cancellable, rejected_instruction_sets, seconds_per_multiply_add, vectorise,
+    workspace_bytes,
 };
 pub(crate) use mat::{Mat, Shape, View};
 pub(crate) use modulus::Modulus;

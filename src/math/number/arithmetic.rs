@@ -232,7 +232,19 @@ impl Arithmetic {
 
     /// The most that the operands and the assembler hold, with the inputs and the result, without tiles.
     pub(crate) fn memory_bytes(&self) -> usize {
-        let [a, b] = self.forms.map(|form| bytes(form.size(), form.dtype.size()));
+        self.memory_bytes_by(Dtype::size)
+    }
+
+    /// A bound on that which workers may learn of. Text takes one of three types according to its entries.
+    pub(crate) fn public_memory_bytes(&self) -> usize {
+        self.memory_bytes_by(|dtype| match dtype {
+            Dtype::I64 | Dtype::U64 => Dtype::Wide.size(),
+            dtype => dtype.size(),
+        })
+    }
+
+    fn memory_bytes_by(&self, size: impl Fn(Dtype) -> usize) -> usize {
+        let [a, b] = self.forms.map(|form| bytes(form.size(), size(form.dtype)));
         let scales = if self.rule().is_some() { scaling::memory_bytes(self.shape()) } else { 0 };
         [a, b, scales].into_iter().fold(self.result_bytes(), usize::saturating_add)
     }

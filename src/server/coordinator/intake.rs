@@ -73,7 +73,7 @@ impl Coordinator {
         if settings.public.is_some() && a.object == b.object {
             return Err(one_matrix_twice());
         }
-        let mut stored = StoredJob { a, b, settings, accepted_workers: None };
+        let mut stored = StoredJob { a, b, settings, accepted_workers: None, accepted_partition: None };
         for (name, input, matrix) in [('A', &stored.a, &inline_a), ('B', &stored.b, &inline_b)] {
             if let Some(bits) = stored.integer_bits().filter(|&bits| bits < input.facts.bits)
                 && let Some(matrix) = matrix.clone()
@@ -92,6 +92,7 @@ impl Coordinator {
         };
         let _quota = self.check_quota(owner, stored.bytes_to_store()).await?;
         stored.accepted_workers = Some(report.plan.workers);
+        stored.accepted_partition = Some(report.plan.partition);
 
         let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();
         let writes = inline

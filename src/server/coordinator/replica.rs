@@ -186,6 +186,12 @@ impl Replica {
     }
 }
 
+impl PartialEq for Replica {
+    fn eq(&self, other: &Self) -> bool {
+        std::ptr::eq(self, other)
+    }
+}
+
 /// Among replicas, the least goes first: unsuspected, then idle, then longest unused.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rank {

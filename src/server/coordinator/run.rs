@@ -13,7 +13,7 @@ use super::{
     stored::{Input, StoredJob},
 };
 use crate::{
-    engine::{self, Halt, Schedule, Standings, TiledOperands},
+    engine::{self, Accepted, Halt, Schedule, Standings, TiledOperands},
     math::{code::Code, matrix::Matrix},
     protocol::{problem::Problem, report::Size},
     server::{
@@ -43,8 +43,11 @@ impl Job {
     }
 
     async fn multiply(&self, permit: &mut JobPermit) -> Result<Matrix, Problem> {
-        let accepted_workers =
-            self.stored.accepted_workers.unwrap_or_else(|| self.record.update(|report| report.plan.workers));
+        let StoredJob { accepted_workers: workers, accepted_partition: partition, .. } = self.stored;
+        let accepted = Accepted {
+            workers: workers.unwrap_or_else(|| self.record.update(|report| report.plan.workers)),
+            partition: partition.map(Into::into),
+        };
         let multiplication = Multiplication {
             coordinator: &self.coordinator,
             workers: &self.coordinator.pool,
@@ -57,7 +60,7 @@ impl Job {
         }
         let mut standings = Standings::default();
         loop {
-            let (schedule, codes) = self.wait_to_run(permit, &standings, accepted_workers).await?;
+            let (schedule, codes) = self.wait_to_run(permit, &standings, accepted).await?;
             let operands = Arc::new(self.timed("load", self.load(&schedule, codes)).await?);
             match self.timed("multiply", multiplication.run(operands, schedule.retries, &mut standings)).await
             {
@@ -73,14 +76,14 @@ impl Job {
         &self,
         permit: &mut JobPermit,
         standings: &Standings,
-        accepted_workers: usize,
+        accepted: Accepted,
     ) -> Result<(Schedule, Vec<Arc<Code>>), Problem> {
         let pool = &self.coordinator.pool;
         let mut changes = pool.changes();
         loop {
             let usable = pool.usable();
             let dependable = usable.iter().filter(|domain| standings.is_dependable(&domain.name)).count();
-            let (schedule, codes) = self.plan(dependable, accepted_workers).await?;
+            let (schedule, codes) = self.plan(dependable, accepted).await?;
             self.record.start(opening_report(&self.stored, &schedule));
             if !engine::can_serve(&codes[0], usable.len()) {
                 permit.park();
@@ -102,14 +105,14 @@ impl Job {
     async fn plan(
         &self,
         dependable: usize,
-        accepted_workers: usize,
+        accepted: Accepted,
     ) -> Result<(Schedule, Vec<Arc<Code>>), Problem> {
         let Coordinator { config, planners, .. } = &*self.coordinator;
         let request = self.stored.settings.request(config.max_workers);
-        let is_quick = planning::is_quick(&request, dependable.max(accepted_workers));
+        let is_quick = planning::is_quick(&request, dependable.max(accepted.workers));
         let task = self.coordinator.task(&self.stored)?;
         let plan_and_prove = move || {
-            let schedule = task.reschedule(dependable, accepted_workers)?;
+            let schedule = task.reschedule(dependable, accepted)?;
             let codes = schedule.plan.codes()?;
             Ok((schedule, codes))
         };

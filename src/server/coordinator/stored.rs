@@ -15,8 +15,9 @@ pub(super) struct StoredJob {
     pub a: Input,
     pub b: Input,
     pub settings: Settings,
-    /// The workers in the plan that it was accepted with. Format version 1 lacks it.
+    /// Of the plan that it was accepted with. Format version 1 lacks both.
     pub accepted_workers: Option<usize>,
+    pub accepted_partition: Option<Grid>,
 }
 
 #[derive(Serialize, Deserialize)]

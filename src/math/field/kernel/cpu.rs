@@ -1,10 +1,10 @@
 //! The choice of microkernels, and what each must do.
 
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
+use super::{INSTRUCTION_SETS, bytewise::ByteTiles, portable::Portable, self_check};
 #[cfg(target_arch = "x86_64")]
 use super::{avx2::Avx2, avx512::Avx512, micro::Vectorised, simd::Simd};
-use super::{portable::Portable, self_check};
 use crate::math::field::{Modulus, Shape, View};
 
 /// The part of a product whose sums stay in registers.
@@ -50,8 +50,11 @@ pub(super) enum Cpu {
     Avx2(Vectorised<Avx2, 4, 8>),
     #[cfg(target_arch = "x86_64")]
     Avx512(Vectorised<Avx512, 8, 16>),
+    /// The same, and a matrix unit.
+    #[cfg(target_arch = "x86_64")]
+    Amx(Vectorised<Avx512, 8, 16>, &'static dyn ByteTiles),
     #[cfg(test)]
-    Simulated(&'static (dyn Microkernels + Sync)),
+    Simulated(&'static (dyn Microkernels + Sync), Option<&'static dyn ByteTiles>),
 }
 
 /// The instruction set in use, and the faster ones that gave wrong answers.
@@ -60,7 +63,20 @@ pub(super) struct Choice {
     pub rejected: Vec<&'static str>,
 }
 
-pub(super) static CHOICE: LazyLock<Choice> = LazyLock::new(|| Choice::among(Cpu::vector_sets()));
+static CHOICE: OnceLock<Choice> = OnceLock::new();
+
+#[inline]
+pub(super) fn choice() -> &'static Choice {
+    CHOICE.get().unwrap_or_else(|| choose_from(INSTRUCTION_SETS[0]))
+}
+
+/// The first call chooses, among this instruction set and the slower ones.
+pub(super) fn choose_from(fastest: &str) -> &'static Choice {
+    let is_allowed = |cpu: &Cpu| {
+        INSTRUCTION_SETS.iter().skip_while(|&&name| name != fastest).any(|&name| name == cpu.name())
+    };
+    CHOICE.get_or_init(|| Choice::among(Cpu::vector_sets().into_iter().filter(is_allowed).collect()))
+}
 
 impl Choice {
     /// The first that agrees with the portable kernel, or else that one.
@@ -79,12 +95,14 @@ impl Choice {
 impl Cpu {
     #[inline]
     pub(super) fn chosen() -> Self {
-        CHOICE.cpu
+        choice().cpu
     }
 
     /// The vector instruction sets that this machine claims to have, fastest first.
     pub(super) fn vector_sets() -> Vec<Self> {
         let sets: [Option<Self>; _] = [
+            #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
+            Avx512::detect().and_then(|simd| Some(Self::Amx(Vectorised(simd), super::amx::Amx::detect()?))),
             #[cfg(target_arch = "x86_64")]
             Avx512::detect().map(Vectorised).map(Self::Avx512),
             #[cfg(target_arch = "x86_64")]
@@ -100,8 +118,10 @@ impl Cpu {
             Self::Avx2(_) => "avx2",
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(_) => "avx512",
+            #[cfg(target_arch = "x86_64")]
+            Self::Amx(..) => "amx",
             #[cfg(test)]
-            Self::Simulated(_) => "simulated",
+            Self::Simulated(..) => "simulated",
         }
     }
 
@@ -112,9 +132,19 @@ impl Cpu {
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(kernels) => kernels,
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512(kernels) => kernels,
+            Self::Avx512(kernels) | Self::Amx(kernels, _) => kernels,
             #[cfg(test)]
-            Self::Simulated(kernels) => *kernels,
+            Self::Simulated(kernels, _) => *kernels,
+        }
+    }
+
+    pub(super) fn matrix_unit(self) -> Option<&'static dyn ByteTiles> {
+        match self {
+            #[cfg(target_arch = "x86_64")]
+            Self::Amx(_, unit) => Some(unit),
+            #[cfg(test)]
+            Self::Simulated(_, unit) => unit,
+            _ => None,
         }
     }
 
@@ -126,7 +156,7 @@ impl Cpu {
             #[cfg(target_arch = "x86_64")]
             Self::Avx2(Vectorised(simd)) => simd.vectorise(work),
             #[cfg(target_arch = "x86_64")]
-            Self::Avx512(Vectorised(simd)) => simd.vectorise(work),
+            Self::Avx512(Vectorised(simd)) | Self::Amx(Vectorised(simd), _) => simd.vectorise(work),
             _ => work(),
         }
     }

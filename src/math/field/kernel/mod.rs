@@ -3,17 +3,21 @@
 //! `blocking` cuts a large product into independent block products, `packing` lays each one out for
 //! `winograd`, and the leaves of that recursion go to a microkernel. A product with a short side would
 //! spend its time packing, so `thin` reads it in place. The microkernels are in `micro`, over the vectors
-//! of `avx2` or `avx512`, and in `portable`; `cpu` chooses.
+//! of `avx2` or `avx512`, and in `portable`; `cpu` chooses. Where the machine has a matrix unit,
+//! `bytewise` takes the large products instead.
 
 // Only x86-64 has a vector type so far.
 #![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
 
+#[cfg(all(target_arch = "x86_64", target_os = "linux"))]
+mod amx;
 #[cfg(target_arch = "x86_64")]
 mod avx2;
 #[cfg(target_arch = "x86_64")]
 mod avx512;
 mod blocking;
 mod bounds;
+mod bytewise;
 mod columns;
 mod cpu;
 mod elementwise;
@@ -33,6 +37,7 @@ use std::sync::atomic::AtomicBool;
 pub(crate) use self::columns::RightFactor;
 use self::{
     blocking::Blocking,
+    bytewise::{ByteTiles, Bytewise},
     cpu::{Cpu, Write},
     schedule::Schedule,
     thin::Thin,
@@ -80,9 +85,17 @@ pub(crate) fn vectorise<T>(work: impl FnOnce() -> T) -> T {
     Cpu::chosen().vectorise(work)
 }
 
-/// The microkernels that this machine runs: `"avx512"`, `"avx2"` or `"portable"`.
+/// The microkernels that this machine runs: one of [`INSTRUCTION_SETS`].
 pub(crate) fn instruction_set() -> &'static str {
     Cpu::chosen().name()
+}
+
+/// From the fastest.
+pub(crate) const INSTRUCTION_SETS: [&str; 4] = ["amx", "avx512", "avx2", "portable"];
+
+/// Rules out the instruction sets before this one. It has no effect once a kernel has run.
+pub(crate) fn limit_instruction_set(name: &str) {
+    cpu::choose_from(name);
 }
 
 /// About what one core of this machine takes, in a large product.
@@ -97,7 +110,7 @@ pub(crate) fn seconds_per_multiply_add() -> f64 {
 
 /// The instruction sets that this machine claims to have, but that gave wrong answers when tried.
 pub(crate) fn rejected_instruction_sets() -> &'static [&'static str] {
-    &cpu::CHOICE.rejected
+    &cpu::choice().rejected
 }
 
 /// The most memory that one product takes besides its operands and its result, in a pool of any size.
@@ -105,14 +118,32 @@ pub(crate) fn workspace_bytes(shape: Shape) -> usize {
     if is_empty(shape) {
         return 0;
     }
-    let (tasks, words) = match Thin::choose(shape) {
-        Some(thin) => (thin.tasks(), thin.scratch_words()),
-        None => {
-            let blocking = Blocking::choose(shape, Cpu::chosen().kernels().tile());
-            (blocking.tasks(), blocking.scratch_words())
-        }
-    };
+    let (tasks, words) = Method::choose(shape, Cpu::chosen()).tasks_and_scratch_words();
     schedule::workspace_bytes(shape, tasks, words)
+}
+
+enum Method {
+    Thin(Thin),
+    Bytewise(Bytewise, &'static dyn ByteTiles),
+    Blocking(Blocking),
+}
+
+impl Method {
+    fn choose(shape: Shape, cpu: Cpu) -> Self {
+        let bytewise =
+            cpu.matrix_unit().and_then(|unit| Some(Self::Bytewise(Bytewise::choose(shape)?, unit)));
+        bytewise
+            .or_else(|| Thin::choose(shape).map(Self::Thin))
+            .unwrap_or_else(|| Self::Blocking(Blocking::choose(shape, cpu.kernels().tile())))
+    }
+
+    fn tasks_and_scratch_words(&self) -> (usize, usize) {
+        match self {
+            Self::Thin(thin) => (thin.tasks(), thin.scratch_words()),
+            Self::Bytewise(bytewise, _) => (bytewise.tasks(), bytewise.scratch_words()),
+            Self::Blocking(blocking) => (blocking.tasks(), blocking.scratch_words()),
+        }
+    }
 }
 
 fn is_empty(shape: Shape) -> bool {
@@ -147,9 +178,10 @@ impl Product<'_> {
         if is_empty(shape) {
             return Ok(());
         }
-        match Thin::choose(shape) {
-            Some(thin) => thin.multiply(self, schedule, out),
-            None => Blocking::choose(shape, self.cpu.kernels().tile()).multiply(self, schedule, out),
+        match Method::choose(shape, self.cpu) {
+            Method::Thin(thin) => thin.multiply(self, schedule, out),
+            Method::Bytewise(bytewise, unit) => bytewise.multiply(unit, self, schedule, out),
+            Method::Blocking(blocking) => blocking.multiply(self, schedule, out),
         }
     }
 }

@@ -122,6 +122,15 @@ impl<'a> Output<'a> {
         Self { bands: entries.chunks_mut(band_rows(cols) * cols).map(Mutex::new).collect(), rows, cols }
     }
 
+    /// Starts to fetch a window, as far as it lies in the matrix and in one band.
+    pub(super) fn prefetch(&self, rows: Range<usize>, cols: Range<usize>) {
+        let height = band_rows(self.cols);
+        let Some(Ok(entries)) = self.bands.get(rows.start / height).map(Mutex::try_lock) else { return };
+        for row in entries.chunks_exact(self.cols).skip(rows.start % height).take(rows.len()) {
+            prefetch(&row[cols.start.min(self.cols)..cols.end.min(self.cols)]);
+        }
+    }
+
     /// Visits the rows of a window, clipped to the matrix, each with its number within the window.
     /// `visit` is vectorised if it is inlined.
     pub(super) fn update(

@@ -3,7 +3,9 @@
 //! Tests reach only the instructions of the machine that runs them, and a hypervisor or an emulator
 //! may claim some that it gets wrong.
 
-use super::{Product, blocking::Blocking, cpu::Cpu, elementwise, schedule::Schedule, thin};
+use super::{
+    Product, blocking::Blocking, bytewise::Bytewise, cpu::Cpu, elementwise, schedule::Schedule, thin,
+};
 use crate::math::field::{Modulus, Shape, View};
 
 /// The largest products, and the most that a fold leaves behind.
@@ -17,6 +19,9 @@ const RECURSIVE: Shape = Shape { rows: 5, inner: 7, cols: 67 };
 const DOTS: Shape = Shape { rows: 5, inner: 267, cols: 3 };
 /// Has a full run of sources and another to add to it, in whole vectors and a partial one.
 const COMBINED: Shape = Shape { rows: 1, inner: 18, cols: 59 };
+
+/// Fills both tiles of a band, and takes several steps with a partial one.
+const BYTEWISE: Shape = Shape { rows: 32, inner: 37, cols: 17 };
 
 const LONGEST_OPERAND: usize = DOTS.rows * DOTS.inner;
 
@@ -47,6 +52,17 @@ fn results(cpu: Cpu, p: Modulus, left: &[u32], right: &[u32]) -> Vec<Vec<u32>> {
         blocking.multiply(product(shape), Schedule::ALONE, &mut out).expect("nobody holds the flag");
         out
     };
+    let mut bytewise = vec![0; BYTEWISE.rows * BYTEWISE.cols];
+    match cpu.matrix_unit() {
+        Some(unit) => Bytewise::new(BYTEWISE, BYTEWISE).multiply(
+            unit,
+            product(BYTEWISE),
+            Schedule::ALONE,
+            &mut bytewise,
+        ),
+        None => product(BYTEWISE).write(Schedule::ALONE, &mut bytewise),
+    }
+    .expect("nobody holds the flag");
     let mut combined = vec![0; COMBINED.cols];
     let sources: Vec<_> = right.chunks(COMBINED.cols).take(COMBINED.inner).collect();
     thin::combine(cpu, p, &left[..COMBINED.inner], &sources, &mut combined);
@@ -55,6 +71,7 @@ fn results(cpu: Cpu, p: Modulus, left: &[u32], right: &[u32]) -> Vec<Vec<u32>> {
         blocked(RECURSIVE, 1),
         product(DOTS).compute(Schedule::ALONE).expect("nobody holds the flag"),
         combined,
+        bytewise,
         vec![elementwise::largest(cpu, left)],
     ]
 }

@@ -213,8 +213,18 @@ impl Work<'_> {
         Ok(())
     }
 
-    /// Whether the workers keep replaced segments for a job that is still running.
+    /// Whether the workers keep replaced segments, or tiles, for a job that is still running.
     async fn jobs_hold_room(&self) -> Result<bool, Problem> {
+        if let Some(oldest_job) = self.coordinator.db.oldest_running_job().await? {
+            let domains = self.coordinator.pool.domains();
+            let mut tiles = domains
+                .iter()
+                .flat_map(|domain| &domain.replicas)
+                .flat_map(|replica| replica.listing.tiles());
+            if tiles.any(|tile| tile.made_at >= oldest_job) {
+                return Ok(true);
+            }
+        }
         let in_effect = self.snapshot.segments();
         let pinned = self.coordinator.pinned_segments(Some(&self.snapshot.row.id)).await?;
         Ok(pinned.iter().any(|&id| in_effect.iter().all(|segment| segment.id != id)))

@@ -23,17 +23,21 @@ pub(super) async fn read(
     }
     let is_text = is_labelled_as_text(&reply);
     let mut body = AnswerBody { reply, metrics, unread: Bytes::new(), is_printable_text: is_text };
-    let outcome = match request.decodes_on_arrival() {
+    let mut outcome = match request.decodes_on_arrival() {
         true => body.decode(request, shape).await,
         false => body.fill(ResidueBuffer::new(request.prime(), shape.rows * shape.cols)).await,
     };
-    if matches!(outcome, Ok(_) | Err(LinkError::Answer(WireError::Entry))) && !body.next(1).await?.is_empty()
-    {
-        return Err(WireError::Long.into());
+    if matches!(outcome, Ok(_) | Err(LinkError::Answer(WireError::Entry))) {
+        match body.next(1).await {
+            Ok(rest) if rest.is_empty() => {}
+            Ok(_) => return Err(WireError::Long.into()),
+            Err(error) => outcome = Err(error),
+        }
     }
     // A proxy's page can have an answer's length by chance, and even read as residues.
     match outcome {
         Ok(_) if body.is_printable_text => Err(LinkError::Text),
+        Err(LinkError::Broken(cause)) if request.decodes_on_arrival() => Err(LinkError::BrokenOff(cause)),
         Err(LinkError::Answer(_)) if is_text => Err(LinkError::Text),
         outcome => outcome,
     }

@@ -3,7 +3,7 @@
 use std::{
     io,
     ops::Range,
-    sync::{Arc, OnceLock},
+    sync::{Arc, Mutex},
     time::Instant,
 };
 
@@ -22,15 +22,31 @@ use crate::{
     server::{http::words_to_bytes, resources::compute},
 };
 
-/// Lasts until the connection has taken the last chunk, or has given up.
-pub(super) struct Upload {
-    pub _turn: Option<OwnedMutexGuard<()>>,
-    pub handed_over: Arc<OnceLock<Instant>>,
+/// A request's way out. It ends when either copy is dropped: the body's, once the connection has taken
+/// the last chunk, or the caller's, since a stuck connection keeps its body for long after.
+#[derive(Clone)]
+pub(super) struct Upload(Arc<Mutex<UploadState>>);
+
+struct UploadState {
+    turn: Option<OwnedMutexGuard<()>>,
+    ended_at: Option<Instant>,
+}
+
+impl Upload {
+    pub(super) fn new(turn: Option<OwnedMutexGuard<()>>) -> Self {
+        Self(Arc::new(Mutex::new(UploadState { turn, ended_at: None })))
+    }
+
+    pub(super) fn ended_at(&self) -> Option<Instant> {
+        self.0.lock().unwrap().ended_at
+    }
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        let _ = self.handed_over.set(Instant::now());
+        let mut state = self.0.lock().unwrap();
+        state.turn = None;
+        state.ended_at.get_or_insert_with(Instant::now);
     }
 }
 

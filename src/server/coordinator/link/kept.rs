@@ -102,7 +102,8 @@ impl KeptLeft {
 
     fn unless_refused<T>(&self, outcome: Result<T, LinkError>) -> Result<Option<T>, LinkError> {
         match outcome {
-            Err(LinkError::Refused(_)) => {
+            // A refusal that comes before the body is read may show as a broken connection.
+            Err(LinkError::Refused(_) | LinkError::Broken(_)) => {
                 self.is_unusable.store(true, Relaxed);
                 Ok(None)
             }
@@ -111,13 +112,14 @@ impl KeptLeft {
     }
 }
 
-/// If this fails, the sweep finds it.
+/// The deletion may fail, or overtake a withdrawn `PUT`, so the sweep looks afterwards.
 impl Drop for KeptLeft {
     fn drop(&mut self) {
         let (replica, spelt) = (self.replica.clone(), std::mem::take(&mut self.spelt));
         if let Ok(runtime) = tokio::runtime::Handle::try_current() {
             runtime.spawn(async move {
-                if !replica.has_left() && !replica.delete_share(&spelt).await {
+                if !replica.has_left() {
+                    replica.delete_share(&spelt).await;
                     replica.listing.ask_again();
                 }
             });

@@ -9,7 +9,7 @@ mod kept;
 mod route;
 
 use std::{
-    sync::{Arc, OnceLock},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
@@ -45,6 +45,9 @@ pub(super) enum LinkError {
     Unreachable(String),
     #[error("the connection broke: {0}")]
     Broken(String),
+    /// Part of the answer is in the product, so the failure must not be hidden by asking again.
+    #[error("the connection broke during its answer: {0}")]
+    BrokenOff(String),
     #[error("it replied {0}{advice}", advice = advice(*.0))]
     Refused(StatusCode),
     #[error("it replied with a page of text")]
@@ -132,16 +135,15 @@ impl Link<'_> {
         let mut metered =
             Exchange::is_telling(route.bytes_exchanged(share), product).then(|| pool.metering.begin());
         let began = Instant::now();
-        let handed_over = Arc::new(OnceLock::new());
 
         let (method, path) = route.method_and_path();
         let opening = route.header(request.prime(), share);
         let length = size_of_val(&opening[..]) as u64 + sent.operand_bytes();
-        let upload = Upload { _turn: turn, handed_over: handed_over.clone() };
+        let upload = Upload::new(turn);
         let sending = (replica.client.request(method, replica.url.join(&path)))
             .header(header::CONTENT_TYPE, wire::MEDIA_TYPE)
             .header(header::CONTENT_LENGTH, length)
-            .body(body::encode(request, sent, opening, upload)?);
+            .body(body::encode(request, sent, opening, upload.clone())?);
         metrics.bytes_sent.inc_by(length);
         let reply = sending.send().await?;
 
@@ -167,7 +169,7 @@ impl Link<'_> {
                 product,
                 round_trip: replica.round_trip().unwrap_or_default(),
                 began: time(began),
-                handed_over: time(*handed_over.get().unwrap_or(&replied)),
+                handed_over: time(upload.ended_at().unwrap_or(replied)),
                 replied: time(replied),
                 ended: time(Instant::now()),
                 claimed_work,

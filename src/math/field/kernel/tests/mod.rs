@@ -20,10 +20,13 @@ const MODULI: [u32; 10] =
     [2, 3, 256, 65_537, 1 << 29, 715_827_883, 858_993_460, 1_073_741_789, LARGEST - 1, LARGEST];
 
 /// The tile and the lanes of AVX-512.
-const SIXTEEN_LANES: Cpu = Cpu::Simulated(&Vectorised::<_, 8, 16>(plain::Plain(None)));
+const SIXTEEN_LANES: Cpu = Cpu::Simulated(&Vectorised::<_, 8, 16>(plain::Plain(None)), None);
+
+/// The logic of AMX.
+const BYTE_TILES: Cpu = Cpu::Simulated(&portable::Portable, Some(&plain::PlainTiles { is_faulty: false }));
 
 fn cpus() -> Vec<Cpu> {
-    [vec![Cpu::Portable, SIXTEEN_LANES], Cpu::vector_sets()].concat()
+    [vec![Cpu::Portable, SIXTEEN_LANES, BYTE_TILES], Cpu::vector_sets()].concat()
 }
 
 fn shape(rows: usize, inner: usize, cols: usize) -> Shape {
@@ -62,7 +65,7 @@ impl Case {
 
     /// Leaves out the simulated vectors, which are slow.
     fn natively(mut self) -> Self {
-        self.cpus.retain(|cpu| !matches!(cpu, Cpu::Simulated(_)));
+        self.cpus.retain(|cpu| !matches!(cpu, Cpu::Simulated(..)));
         self
     }
 
@@ -128,6 +131,21 @@ fn the_largest_sums_do_not_overflow() {
                 Case::from_fn(p, shape, |len| vec![values.next().unwrap(); len]).assert_right_as_planned();
             }
         }
+    }
+}
+
+/// Bytes of 255 give the largest sums, and the longest piece has the most of them.
+#[test]
+fn the_largest_sums_of_bytes_are_reduced_exactly() {
+    let mut rng = ChaCha8Rng::seed_from_u64(1);
+    for p in MODULI.into_iter().chain([257, 65_521, (1 << 24) + 1]) {
+        let most_bytes = if p > 1 << 24 { (p >> 24 << 24) - 1 } else { p - 1 };
+        let mut case = Case::from_fn(p, shape(48, 512, 16), |len| residues(p, len, &mut rng));
+        case.left.iter_mut().step_by(2).for_each(|entry| *entry = most_bytes);
+        case.assert_right_as_planned();
+        case.left.fill(most_bytes);
+        case.right.fill(p - 1);
+        case.assert_right_as_planned();
     }
 }
 
@@ -201,10 +219,7 @@ fn scratch_is_bounded_whatever_the_shape() {
     for rows in sides {
         for (inner, cols) in sides.into_iter().flat_map(|inner| sides.map(|cols| (inner, cols))) {
             let shape = shape(rows, inner, cols);
-            let bytes_with = |cpu: Cpu| {
-                let blocked = || Blocking::choose(shape, cpu.kernels().tile()).scratch_words();
-                4 * Thin::choose(shape).map_or_else(blocked, Thin::scratch_words)
-            };
+            let bytes_with = |cpu| 4 * Method::choose(shape, cpu).tasks_and_scratch_words().1;
             assert!(cpus().into_iter().all(|cpu| bytes_with(cpu) <= 64 << 20), "{shape:?}");
             assert!(bytes_with(Cpu::chosen()) <= workspace_bytes(shape), "{shape:?}");
         }
@@ -267,6 +282,17 @@ proptest! {
         let case = Case::random(p, shape, seed);
         let case = if outer + inner > 2 { case.natively() } else { case };
         case.assert_right_with(|tile| Blocking::new(shape, tile, outer, inner, max_leaf));
+    }
+
+    #[test]
+    fn any_cut_into_tiles_of_bytes_is_right(p in moduli(), whole in shapes(), largest in shapes(), seed: u64) {
+        let mut case = Case::random(p, whole, seed);
+        case.cpus.retain(|cpu| cpu.matrix_unit().is_some());
+        let at_least_a_tile = shape(largest.rows + 31, largest.inner + 15, largest.cols + 15);
+        case.assert_right(|product, schedule| {
+            let (unit, mut out) = (product.cpu.matrix_unit().unwrap(), vec![0; whole.rows * whole.cols]);
+            Bytewise::new(whole, at_least_a_tile).multiply(unit, product, schedule, &mut out).map(|()| out)
+        });
     }
 
     #[test]

@@ -1,8 +1,11 @@
-//! Vectors of any width in plain Rust, so that every machine can run the logic of the widest.
+//! Vectors of any width and a matrix unit in plain Rust, so that every machine can run the logic of the widest.
 
 use std::array::from_fn;
 
-use crate::math::field::kernel::simd::Simd;
+use crate::math::field::kernel::{
+    bytewise::{ByteTile, ByteTiles},
+    simd::Simd,
+};
 
 /// An operation that is one too large in its last pair, as on a broken machine.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -115,5 +118,44 @@ impl<const LANES: usize> Simd<LANES> for Plain<LANES> {
     fn total(self, pairs: Self::Vector) -> u64 {
         let pairs = self.spoil(Fault::Total, pairs);
         (0..LANES).step_by(2).map(|even| pair(&pairs, even)).fold(0, u64::wrapping_add)
+    }
+}
+
+/// A matrix unit. A faulty one is one too large in its last sum.
+pub(super) struct PlainTiles {
+    pub is_faulty: bool,
+}
+
+impl ByteTiles for PlainTiles {
+    fn multiply(
+        &self,
+        left: &[[ByteTile; 2]],
+        right: &[[ByteTile; 2]],
+        sums: &mut [[ByteTile; 2]; 2],
+        _: [*const u32; 2],
+    ) {
+        *sums = Default::default();
+        for (left, right) in left.iter().zip(right) {
+            for (i, j) in [(0, 0), (0, 1), (1, 0), (1, 1)] {
+                add_tile_product(&left[i], &right[j], &mut sums[i][j]);
+            }
+        }
+        sums[1][1][15][15] += u32::from(self.is_faulty);
+    }
+
+    fn release(&self) {}
+}
+
+fn add_tile_product(left: &ByteTile, right: &ByteTile, sums: &mut ByteTile) {
+    let byte = |word: u32, at: u32| word >> (8 * at) & 255;
+    for (row, sums) in left.iter().zip(sums) {
+        for (&a, right_row) in row.iter().zip(right) {
+            for (sum, &b) in sums.iter_mut().zip(right_row) {
+                *sum += byte(a, 0) * byte(b, 0)
+                    + byte(a, 1) * byte(b, 1)
+                    + byte(a, 2) * byte(b, 2)
+                    + byte(a, 3) * byte(b, 3);
+            }
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{
     super::{cpu::Choice, simd::Simd},
-    plain::{Fault, Plain},
+    plain::{Fault, Plain, PlainTiles},
     *,
 };
 
@@ -49,12 +49,13 @@ fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_
     for cpu in Cpu::vector_sets() {
         match cpu {
             Cpu::Avx2(Vectorised(simd)) => assert_like_plain(simd),
-            Cpu::Avx512(Vectorised(simd)) => assert_like_plain(simd),
+            Cpu::Avx512(Vectorised(simd)) | Cpu::Amx(Vectorised(simd), _) => assert_like_plain(simd),
             _ => unreachable!(),
         }
         widest.get_or_insert(cpu.name());
     }
     let expected = match (is_x86_feature_detected!("avx512vl"), is_x86_feature_detected!("avx2")) {
+        (true, _) if has_amx() => "amx",
         (true, _) => "avx512",
         (false, true) => "avx2",
         (false, false) => "portable",
@@ -63,11 +64,24 @@ fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_
     assert!(rejected_instruction_sets().is_empty());
 }
 
+/// As the operating system tells it.
+#[cfg(target_arch = "x86_64")]
+fn has_amx() -> bool {
+    std::fs::read_to_string("/proc/cpuinfo").is_ok_and(|text| text.contains(" amx_int8"))
+}
+
+#[test]
+fn a_matrix_unit_with_a_wrong_sum_gives_way_to_the_next() {
+    let faulty = Cpu::Simulated(&portable::Portable, Some(&PlainTiles { is_faulty: true }));
+    let choice = Choice::among(vec![faulty, BYTE_TILES]);
+    assert_eq!((choice.cpu.name(), choice.rejected.len()), ("simulated", 1));
+}
+
 #[test]
 fn a_kernel_with_any_wrong_operation_gives_way_to_the_next() {
     use Fault::*;
     for fault in [SplatPair, LoadPartial, Words, Pairs, Shift, MulUnsigned, MulSigned, Total] {
-        let faulty = Cpu::Simulated(Box::leak(Box::new(Vectorised::<_, 8, 16>(Plain(Some(fault))))));
+        let faulty = Cpu::Simulated(Box::leak(Box::new(Vectorised::<_, 8, 16>(Plain(Some(fault))))), None);
         let choice = Choice::among(vec![faulty]);
         assert_eq!((choice.cpu.name(), choice.rejected), ("portable", vec!["simulated"]), "{fault:?}");
         if fault == Total {
