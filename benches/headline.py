@@ -2,6 +2,7 @@
 
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import flint
 import numpy as np
@@ -9,6 +10,9 @@ from harness import Api, throwaway_postgres
 from products import PRIME, random
 from report import Figures, size
 from rig import dgemm, grid, least, peak_memory, pool, residues, share, worker
+
+# It doubles the peak of `dgemm`, so the targets differ.
+HAS_AVX512 = "avx512f" in Path("/proc/cpuinfo").read_text()
 
 
 def kernel() -> None:
@@ -19,7 +23,15 @@ def kernel() -> None:
         peer, ours = least(lambda: a * b), share(one, 2000).all_workers
         figures.ratio("FLINT `nmod_mat` over one worker thread, n = 2000", peer, ours, least=5.5)
         peer, alone = dgemm(4096), share(one, 4096)
-        figures.ratio("OpenBLAS `dgemm` over one worker thread, n = 4096", peer, alone.all_workers, least=1)
+        figures.ratio(
+            "OpenBLAS `dgemm` over one worker thread, n = 4096",
+            peer,
+            alone.all_workers,
+            least=0.9 if HAS_AVX512 else 1.1,
+        )
+        for name in ["avx512", "avx2"] if HAS_AVX512 else []:
+            with worker("--kernel", name) as narrower:
+                figures.ratio(f"The same with `--kernel {name}`", peer, share(narrower, 4096).all_workers)
         figures.ratio(
             "One worker thread over two, by the clock", alone.wall, share(two, 4096).wall, least=1.8
         )
@@ -34,11 +46,16 @@ def job() -> None:
             costs.append(run.cost)
             peaks.append(peak_memory(fresh.coordinator))
     figures, local, matrices = Figures(), dgemm(n), 3 * 4 * n * n
-    figures.ratio("Coordinator's CPU over `dgemm`", min(cost.coordinator for cost in costs), local, most=0.4)
+    figures.ratio(
+        "Coordinator's CPU over `dgemm`",
+        min(cost.coordinator for cost in costs),
+        local,
+        most=0.35 if HAS_AVX512 else 0.25,
+    )
     everyone = min(cost.coordinator + cost.all_workers for cost in costs)
-    figures.ratio("All processes' CPU over `dgemm`", everyone, local, most=2.8)
+    figures.ratio("All processes' CPU over `dgemm`", everyone, local, most=3.3 if HAS_AVX512 else 2.5)
     measured = f"{size(max(peaks))} / {size(matrices)}"
-    figures.add("Coordinator's peak memory over A + B + C", measured, max(peaks) / matrices, most=3.5)
+    figures.add("Coordinator's peak memory over A + B + C", measured, max(peaks) / matrices, most=3.1)
 
 
 def small() -> None:

@@ -69,7 +69,9 @@ def links() -> None:
                 others.append(other_jobs(service))
                 tried = sorted((multiply(partition=plan["partition"]) for plan in plans), key=wall)
                 finalists = [chosen[-1], *tried[:FINALISTS]]
-                again = [[multiply(partition=run.job["plan"]["partition"]) for _ in range(3)] for run in finalists]
+                again = [
+                    [multiply(partition=run.job["plan"]["partition"]) for _ in range(3)] for run in finalists
+                ]
             own, *_ = times = [median(map(wall, runs)) for runs in again]
             best = finalists[int(np.argmin(times))]
             ratios = [estimate_over_time(run) for run in chosen[1:]]
@@ -86,7 +88,9 @@ def links() -> None:
         estimates += ratios_by_job.values()
     figures = Figures()
     figures.add("The planner's choice over the best", f"worst of {len(LINKS)}", max(excesses), most=1.25)
-    figures.add("The factor that an estimate is off by", f"worst of {len(estimates)}", off_by(estimates), most=2)
+    figures.add(
+        "The factor that an estimate is off by", f"worst of {len(estimates)}", off_by(estimates), most=2
+    )
 
 
 def wall(run: Run) -> float:
@@ -98,7 +102,9 @@ def other_jobs(service: Pool) -> dict[str, float]:
     jobs = {
         "`int64` 512³": random.integers(-99, 99, (2, 512, 512)),
         "`float32` 768³": random.standard_normal((2, 768, 768), np.float32),
-        "`int8` 8192 × 512 × 16": [random.integers(-99, 99, shape, np.int8) for shape in [(8192, 512), (512, 16)]],
+        "`int8` 8192 × 512 × 16": [
+            random.integers(-99, 99, shape, np.int8) for shape in [(8192, 512), (512, 16)]
+        ],
         "`int8` 16³": random.integers(-99, 99, (2, 16, 16), np.int8),
     }
     ratios = {}
@@ -121,7 +127,9 @@ def searches() -> None:
             move_to(link, service, network)
             with service.holding(residues(1024, 1024), residues(1024, 1024)) as multiply:
                 multiply()
-            choices[link] = name_of(plan_for(service, hosted=True, rows=ROWS, inner=COLS, cols=1)["partition"])
+            choices[link] = name_of(
+                plan_for(service, hosted=True, rows=ROWS, inner=COLS, cols=1)["partition"]
+            )
         for partition in partitions:
             network.link = Link()
             request = {"a_id": upload, "precision": "half", "partition": partition}
@@ -131,7 +139,9 @@ def searches() -> None:
                 move_to(link, service, network)
                 times[link, name_of(partition)] = query_time(service, matrix, a)
                 plan = service.api.call("GET", f"/v1/hosted/{matrix}").json()["plan"]
-                estimates[link, name_of(partition)] = plan["estimated_seconds"] / times[link, name_of(partition)]
+                estimates[link, name_of(partition)] = (
+                    plan["estimated_seconds"] / times[link, name_of(partition)]
+                )
             service.erase(f"hosted/{matrix}")
     local, excesses = least(lambda: a @ a[0], runs=5), []
     table = Table("Link", "The planner's", "2,1,1", "The best", "Ratio", "Estimate / time", "Local `sgemv`")

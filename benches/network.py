@@ -65,7 +65,9 @@ class Network:
         self._servers.append(asyncio.run_coroutine_threadsafe(starting, self._loop).result())
         return int(listener.getsockname()[1])
 
-    async def _carry(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter, way: str, port: int) -> None:
+    async def _carry(
+        self, source: asyncio.StreamReader, sink: asyncio.StreamWriter, way: str, port: int
+    ) -> None:
         on_the_way: asyncio.Queue[tuple[float, bytes]] = asyncio.Queue(WINDOW)
 
         async def deliver() -> None:
@@ -81,7 +83,9 @@ class Network:
         with suppress(OSError):
             while chunk := await source.read(CHUNK):
                 line = way, 0 if self.link.is_shared else port
-                sent = max(time.monotonic(), self._free_at[line]) + 8 * len(chunk) / (1e6 * self.link.megabits)
+                sent = max(time.monotonic(), self._free_at[line]) + 8 * len(chunk) / (
+                    1e6 * self.link.megabits
+                )
                 self._free_at[line] = sent
                 await on_the_way.put((sent + self.link.delay, chunk))
                 await sleep_until(sent - LEAD_SECONDS)

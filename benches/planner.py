@@ -46,7 +46,8 @@ def planner() -> None:
     """The time of the planner's partition over the least of all that the pool can serve."""
     columns = [f"T = {t}, S = {s}, {domains} domains" for (t, s), pools in POOLS.items() for domains in pools]
     table, everything, ratios = Table("Shape", *columns), [], []
-    with pool(LARGEST_POOL) as many:
+    # A plan for a given number of workers is for the planner's nominal core, which has AVX2.
+    with pool(LARGEST_POOL, kernel="avx2") as many:
         plans = {(t, s): all_plans(many, t, s, max(pools)) for (t, s), pools in POOLS.items()}
         for shape in SHAPES:
             cells = []

@@ -184,11 +184,11 @@ def share(server: Sdmm, n: int, runs: int = 3) -> Cost:
 
 
 @contextmanager
-def pool(domains: int, *flags: str, memory: str = MEMORY) -> Iterator[Pool]:
-    """Each domain is one process with one kernel thread."""
+def pool(domains: int, *flags: str, memory: str = MEMORY, kernel: str = "amx") -> Iterator[Pool]:
+    """Each domain is one process with one kernel thread, and no faster instruction set than `kernel`."""
     with ExitStack() as stack:
         coordinator = stack.enter_context(Coordinator("--memory", memory, *flags))
-        workers = [stack.enter_context(worker()) for _ in range(domains)]
+        workers = [stack.enter_context(worker("--kernel", kernel)) for _ in range(domains)]
         for number, server in enumerate(workers):
             coordinator.api.register(server.url, f"domain-{number}")
         yield Pool(coordinator, workers)

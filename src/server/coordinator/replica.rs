@@ -148,12 +148,16 @@ impl Replica {
         request.send().await.is_ok_and(|reply| reply.status().is_success())
     }
 
+    pub(super) fn probe(&self) -> impl Future<Output = reqwest::Result<reqwest::Response>> + use<> {
+        self.client.get(self.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send()
+    }
+
     /// Probes until the replica leaves the pool.
     pub(super) async fn watch_health(replica: Weak<Self>) {
         let mut misses = 0;
         while let Some(this) = replica.upgrade() {
             let began = Instant::now();
-            let probe = this.client.get(this.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send().await;
+            let probe = this.probe().await;
             let refused = probe.as_ref().is_err_and(reqwest::Error::is_connect);
             // Only the status's number: the words after it are the worker's.
             let verdict = match probe.map(|reply| reply.status()) {

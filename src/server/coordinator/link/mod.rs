@@ -15,7 +15,7 @@ use std::{
 
 use backon::{ExponentialBuilder, Retryable};
 use reqwest::{StatusCode, header};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use self::body::Upload;
 pub(super) use self::{
@@ -35,6 +35,9 @@ use crate::{
 /// A worker that is full is asked again for about four seconds.
 const WHILE_FULL: ExponentialBuilder =
     ExponentialBuilder::new().with_min_delay(Duration::from_millis(60)).with_max_times(6);
+
+/// Within this round trip, a handshake takes less than the request that would open a connection early.
+const NEARBY: Duration = Duration::from_millis(2);
 
 type Request = ShareRequest<Arc<Replica>>;
 
@@ -125,7 +128,7 @@ impl Link<'_> {
         let (replica, share) = (request.replica(), request.shape());
         let sent = route.sent(share);
         let turn = match &self.upload_turns {
-            Some(turns) if sent.operand_bytes() >= UNSPLIT_BYTES => Some(turns.clone().lock_owned().await),
+            Some(turns) if sent.operand_bytes() >= UNSPLIT_BYTES => Some(take_turn(turns, replica).await),
             _ => None,
         };
         if replica.has_left() {
@@ -177,4 +180,16 @@ impl Link<'_> {
         }
         Ok(words)
     }
+}
+
+/// A request that has to wait has its connection opened meanwhile. Otherwise the handshakes with a distant
+/// worker would follow one another too.
+async fn take_turn(turns: &Arc<Mutex<()>>, replica: &Replica) -> OwnedMutexGuard<()> {
+    if let Ok(turn) = turns.clone().try_lock_owned() {
+        return turn;
+    }
+    if replica.round_trip() > Some(NEARBY) && !replica.has_left() {
+        tokio::spawn(replica.probe());
+    }
+    turns.clone().lock_owned().await
 }
