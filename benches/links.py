@@ -2,7 +2,7 @@
 
 import subprocess
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from statistics import median
 
@@ -99,7 +99,7 @@ def wall(run: Run) -> float:
 
 def other_jobs(service: Pool) -> dict[str, float]:
     """Estimate over time, for shapes and types that the coordinator has not met."""
-    jobs = {
+    jobs: dict[str, Iterable[Array]] = {
         "`int64` 512³": random.integers(-99, 99, (2, 512, 512)),
         "`float32` 768³": random.standard_normal((2, 768, 768), np.float32),
         "`int8` 8192 × 512 × 16": [

@@ -11,6 +11,7 @@ mod host;
 mod hosted;
 mod input;
 mod jobs;
+mod kernel;
 mod local;
 mod logging;
 mod multiply;

@@ -12,6 +12,7 @@ use secrecy::{ExposeSecret, SecretString};
 
 use super::{
     args::{TlsArgs, positive, switch},
+    kernel::KernelArgs,
     logging::LogArgs,
     signals,
     tuning::Tuning,
@@ -64,6 +65,8 @@ pub(super) struct Args {
     #[arg(long, env = "SDMM_INSECURE_WORKERS", value_parser = switch())]
     insecure_workers: bool,
     #[command(flatten)]
+    kernel: KernelArgs,
+    #[command(flatten)]
     log: LogArgs,
     #[command(flatten)]
     tuning: Tuning,
@@ -71,6 +74,7 @@ pub(super) struct Args {
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     args.log.start()?;
+    args.kernel.apply();
     signals::set_limits();
     let identity = args.tls.identity()?;
     args.tls.check_plain(args.listen, identity.is_some())?;

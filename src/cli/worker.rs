@@ -9,6 +9,7 @@ use tokio_util::sync::CancellationToken;
 use super::{
     args::{TlsArgs, bytes, positive},
     enrol::Enrolment,
+    kernel::KernelArgs,
     logging::LogArgs,
     remote, signals,
 };
@@ -36,9 +37,8 @@ pub(super) struct Args {
     /// Threads that multiply [default: one for each core]
     #[arg(long, env = "SDMM_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     threads: Option<u16>,
-    /// Use no instruction set that is faster than this one [default: the fastest that the machine has]
-    #[arg(long, env = "SDMM_KERNEL", value_name = "NAME", value_parser = field::INSTRUCTION_SETS)]
-    kernel: Option<String>,
+    #[command(flatten)]
+    kernel: KernelArgs,
     /// Enrol with this coordinator, over a link that needs no set-up, and leave on SIGTERM unless shares stay in --data-dir
     #[arg(long, env = "SDMM_COORDINATOR", value_name = "URL")]
     coordinator: Option<String>,
@@ -73,7 +73,7 @@ pub(super) struct Args {
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     args.log.start()?;
     signals::set_limits();
-    args.kernel.as_deref().inspect(|name| field::limit_instruction_set(name));
+    args.kernel.apply();
     worker::check_kernel();
     let (mut identity, mut secret) = (args.tls.identity()?, secret::from_env("SDMM_WORKER_SECRET")?);
     let listener = Listener::bind(args.listen)?;

@@ -47,7 +47,6 @@ impl<R: PartialEq> Lefts<R> {
         recipients: Vec<Recipient<R>>,
     ) -> Option<Arc<SharedLeft<R>>> {
         let window = (tile.rows.clone(), tile.inner.clone(), tile.prime);
-        self.0.retain(|left| left.window != window || !left.has_lost_a_domain(&recipients));
         let place = self.0.iter().position(|left| left.window == window);
         match (place, tile.cols.end == cols) {
             (Some(place), false) => Some(self.0[place].clone()),
@@ -57,6 +56,15 @@ impl<R: PartialEq> Lefts<R> {
                 self.0.last().cloned()
             }
             (None, true) => None,
+        }
+    }
+
+    /// Drops those with a domain that has taken in a worker. Call it whenever the pool may have changed,
+    /// since that domain has seen what the worker brought even after the worker has left it again.
+    pub(super) fn follow(&mut self, today: impl FnOnce() -> Vec<Recipient<R>>) {
+        if !self.0.is_empty() {
+            let today = today();
+            self.0.retain(|left| !left.has_lost_a_domain(&today));
         }
     }
 
@@ -84,6 +92,7 @@ mod tests {
         let first = lefts.for_tile(&tile(0, 0), 9, vec![domain("a", &[1, 2]), domain("b", &[3])]).unwrap();
         let today = [domain("a", &[1]), domain("b", &[3, 4]), domain("c", &[2])];
         assert_eq!(today.each_ref().map(|domain| first.admits(domain)), [true, false, false]);
+        lefts.follow(|| today.to_vec());
         let next = lefts.for_tile(&tile(1, 0), 9, today.to_vec()).unwrap();
         assert!(!Arc::ptr_eq(&first, &next) && today.iter().all(|domain| next.admits(domain)));
     }

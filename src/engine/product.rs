@@ -144,6 +144,9 @@ impl<R: Clone + PartialEq> Product<R> {
             self.rounds.push_back(Round::new(self.rounds_started, &self.setting, cx.now));
             self.rounds_started += 1;
         }
+        if let Some(round) = self.rounds.front() {
+            self.setting.lefts.follow(|| cx.pool.recipients(&round.tile));
+        }
         self.rounds.iter_mut().try_for_each(|round| round.advance(&mut self.setting, cx))?;
 
         let waiting = self.rounds.iter().find(|round| matches!(round.stage, Stage::AwaitingDomains { .. }));

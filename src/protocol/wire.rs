@@ -34,6 +34,9 @@ pub(crate) fn parse_timing(header: &[u8]) -> Option<Duration> {
 /// The longest name of a held share.
 pub(crate) const MAX_NAME_LEN: usize = 128;
 
+/// A share with this in its name serves a running job, and need not outlast a restart.
+pub(crate) const TILE_MARK: &str = "-tile-";
+
 /// Whether a worker can hold a share under this name. Such a name is safe in a URL and as a file's.
 pub(crate) fn is_share_name(name: &str) -> bool {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'_' | b'-');

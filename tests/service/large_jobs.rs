@@ -136,6 +136,20 @@ fn the_left_sides_of_a_coordinator_that_died_are_swept() {
 }
 
 #[test]
+fn a_worker_brings_no_left_side_through_a_restart() {
+    let mut worker = Process::worker(&["--data-dir", "shares"]);
+    let api = Api::new(worker.url(), None);
+    for name in ["hosted", "a-tile-1"] {
+        let share = [7_u32, 1, 1, 1].map(u32::to_le_bytes).concat();
+        Reply::to(api.request(reqwest::Method::PUT, &format!("/v1/shares/{name}")).body(share)).expect(204);
+    }
+    worker.kill();
+    worker.start();
+    let list = Api::new(worker.url(), None).get("/v1/shares").expect(200);
+    assert_eq!(list["shares"], serde_json::json!(["hosted"]));
+}
+
+#[test]
 fn a_liar_is_named_although_its_answer_was_not_held() {
     for lie in [Act::Lie, Act::NotAResidue] {
         let (_service, job) = run(&keepers([lie, Act::Honest, Act::Honest, Act::Honest]));

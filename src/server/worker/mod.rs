@@ -51,6 +51,8 @@ pub(crate) struct Host {
     resident_bytes: Quota,
     held_bytes: Quota,
     held_count: Quota,
+    /// Those of them that are to outlast a restart.
+    lasting_count: Quota,
     data_dir: Option<PathBuf>,
     secret_hash: Option<String>,
 }
@@ -75,6 +77,7 @@ impl Host {
             resident_bytes: Quota::new(max_resident),
             held_bytes: Quota::new(max_held),
             held_count: Quota::new(MAX_SHARES),
+            lasting_count: Quota::new(MAX_SHARES),
             data_dir: config.data_dir,
             secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
         }))
@@ -82,7 +85,7 @@ impl Host {
 
     /// Whether it holds shares that a restart will find again.
     pub(crate) fn keeps_shares(&self) -> bool {
-        self.data_dir.is_some() && self.held_count.used() > 0
+        self.data_dir.is_some() && self.lasting_count.used() > 0
     }
 }
 

@@ -27,6 +27,7 @@ pub(super) fn charge(matrix: MatrixHeader) -> u64 {
 pub(super) struct Allowance {
     pub _bytes: Claim,
     pub _count: Claim,
+    pub _lasting: Claim,
 }
 
 /// A share's entries in memory.

@@ -72,10 +72,7 @@ pub(super) fn choice() -> &'static Choice {
 
 /// The first call chooses, among this instruction set and the slower ones.
 pub(super) fn choose_from(fastest: &str) -> &'static Choice {
-    let is_allowed = |cpu: &Cpu| {
-        INSTRUCTION_SETS.iter().skip_while(|&&name| name != fastest).any(|&name| name == cpu.name())
-    };
-    CHOICE.get_or_init(|| Choice::among(Cpu::vector_sets().into_iter().filter(is_allowed).collect()))
+    CHOICE.get_or_init(|| Choice::among(Cpu::vector_sets_from(fastest)))
 }
 
 impl Choice {
@@ -98,17 +95,22 @@ impl Cpu {
         choice().cpu
     }
 
-    /// The vector instruction sets that this machine claims to have, fastest first.
-    pub(super) fn vector_sets() -> Vec<Self> {
-        let sets: [Option<Self>; _] = [
+    /// The vector instruction sets that this machine claims to have, from the one named down. A faster one
+    /// is not even looked for, since that may take a system call.
+    pub(super) fn vector_sets_from(fastest: &str) -> Vec<Self> {
+        INSTRUCTION_SETS.into_iter().skip_while(|&name| name != fastest).filter_map(Self::detect).collect()
+    }
+
+    fn detect(name: &str) -> Option<Self> {
+        match name {
             #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
-            Avx512::detect().and_then(|simd| Some(Self::Amx(Vectorised(simd), super::amx::Amx::detect()?))),
+            "amx" => Some(Self::Amx(Vectorised(Avx512::detect()?), super::amx::Amx::detect()?)),
             #[cfg(target_arch = "x86_64")]
-            Avx512::detect().map(Vectorised).map(Self::Avx512),
+            "avx512" => Some(Self::Avx512(Vectorised(Avx512::detect()?))),
             #[cfg(target_arch = "x86_64")]
-            Avx2::detect().map(Vectorised).map(Self::Avx2),
-        ];
-        sets.into_iter().flatten().collect()
+            "avx2" => Some(Self::Avx2(Vectorised(Avx2::detect()?))),
+            _ => None,
+        }
     }
 
     pub(super) fn name(self) -> &'static str {

@@ -6,8 +6,8 @@
 //! of `avx2` or `avx512`, and in `portable`; `cpu` chooses. Where the machine has a matrix unit,
 //! `bytewise` takes the large products instead.
 
-// Only x86-64 has a vector type so far.
-#![cfg_attr(not(target_arch = "x86_64"), allow(dead_code))]
+// Only x86-64 has a vector type so far, and only Linux a matrix unit.
+#![cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), allow(dead_code))]
 
 #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
 mod amx;

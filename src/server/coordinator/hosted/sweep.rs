@@ -82,7 +82,8 @@ impl Coordinator {
     }
 
     /// Deletes the left sides that a job's coordinator left behind: those older than every running job.
-    /// Where clocks disagree, one in use may go too, and is then sent again.
+    /// Also those that a worker brought along when it registered, perhaps from another domain. Where
+    /// clocks disagree, one in use may go too, and is then sent again.
     async fn sweep_tiles(&self) -> store::Result<()> {
         let domains = self.pool.domains();
         let replicas = domains.iter().flat_map(|domain| domain.healthy());
@@ -93,7 +94,8 @@ impl Coordinator {
         }
         let oldest_job = self.db.oldest_running_job().await?;
         let delete = async |(replica, tiles): (&Arc<Replica>, Vec<TileName>)| {
-            for tile in tiles.iter().filter(|tile| oldest_job.is_none_or(|start| tile.made_at < start)) {
+            let in_use_since = oldest_job.map(|start| start.max(replica.row.created_at));
+            for tile in tiles.iter().filter(|tile| in_use_since.is_none_or(|start| tile.made_at < start)) {
                 replica.delete_share(&tile.spelt(self.blobs.installation())).await;
             }
         };

@@ -35,6 +35,8 @@ use crate::{
 const REFUSED_FOR: Duration = Duration::from_secs(900);
 /// …or this long, if they lack the room. Old shares may be on their way out until then.
 const REFUSED_FOR_ROOM: Duration = Duration::from_secs(15);
+/// The same, while the workers keep tiles: a job's default timeout.
+const REFUSED_FOR_TILES: Duration = Duration::from_secs(3600);
 const SAVE_PROGRESS: Duration = Duration::from_millis(500);
 
 struct Work<'a> {
@@ -203,7 +205,7 @@ impl Work<'_> {
         let is_passing = problem.is(Kind::Unavailable)
             || (problem.is(Kind::TooFewHolders) && refused_for() < REFUSED_FOR)
             || (problem.is(Kind::NoRoom)
-                && (self.jobs_hold_room().await? || refused_for() < REFUSED_FOR_ROOM));
+                && (self.jobs_hold_room().await? || refused_for() < self.patience_for_room()));
         if is_passing {
             return Err(problem);
         }
@@ -213,18 +215,19 @@ impl Work<'_> {
         Ok(())
     }
 
-    /// Whether the workers keep replaced segments, or tiles, for a job that is still running.
-    async fn jobs_hold_room(&self) -> Result<bool, Problem> {
-        if let Some(oldest_job) = self.coordinator.db.oldest_running_job().await? {
-            let domains = self.coordinator.pool.domains();
-            let mut tiles = domains
-                .iter()
-                .flat_map(|domain| &domain.replicas)
-                .flat_map(|replica| replica.listing.tiles());
-            if tiles.any(|tile| tile.made_at >= oldest_job) {
-                return Ok(true);
-            }
+    /// The room that jobs' tiles take comes back by itself.
+    fn patience_for_room(&self) -> Duration {
+        let domains = self.coordinator.pool.domains();
+        let mut replicas = domains.iter().flat_map(|domain| &domain.replicas);
+        if replicas.any(|replica| !replica.listing.tiles().is_empty()) {
+            REFUSED_FOR_TILES
+        } else {
+            REFUSED_FOR_ROOM
         }
+    }
+
+    /// Whether the workers keep replaced segments for a job that is still running.
+    async fn jobs_hold_room(&self) -> Result<bool, Problem> {
         let in_effect = self.snapshot.segments();
         let pinned = self.coordinator.pinned_segments(Some(&self.snapshot.row.id)).await?;
         Ok(pinned.iter().any(|&id| in_effect.iter().all(|segment| segment.id != id)))

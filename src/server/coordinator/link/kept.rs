@@ -16,6 +16,7 @@ use tokio::sync::OnceCell;
 use super::{Link, LinkError, Request, Route};
 use crate::{
     math::code::LeftId,
+    protocol::wire::TILE_MARK,
     server::{
         coordinator::Replica,
         store::{self, Millis},
@@ -31,12 +32,12 @@ pub(in crate::server::coordinator) struct TileName {
 
 impl TileName {
     pub(in crate::server::coordinator) fn spelt(self, installation: &str) -> String {
-        format!("{installation}-tile-{}-{:016x}", self.made_at, self.serial)
+        format!("{installation}{TILE_MARK}{}-{:016x}", self.made_at, self.serial)
     }
 
     /// `None` for any text that [`Self::spelt`] does not give for this installation.
     pub(in crate::server::coordinator) fn parse(text: &str, installation: &str) -> Option<Self> {
-        let (made_at, serial) = text.strip_prefix(installation)?.strip_prefix("-tile-")?.split_once('-')?;
+        let (made_at, serial) = text.strip_prefix(installation)?.strip_prefix(TILE_MARK)?.split_once('-')?;
         let name = Self { made_at: made_at.parse().ok()?, serial: u64::from_str_radix(serial, 16).ok()? };
         (name.spelt(installation) == text).then_some(name)
     }
@@ -96,6 +97,8 @@ impl KeptLeft {
             if let Some(answer) = self.unless_refused(link.send(&query).await)? {
                 return Ok(answer);
             }
+            // It may hold the very memory that the whole share needs.
+            self.replica.delete_share(&self.spelt).await;
         }
         link.send(&Route::Multiply).await
     }

@@ -24,7 +24,7 @@ use super::{
 use crate::{
     protocol::{
         problem::{Kind, Problem},
-        wire::{MatrixHeader, ResidueBuffer, ShareList},
+        wire::{MatrixHeader, ResidueBuffer, ShareList, TILE_MARK},
     },
     server::resources::blocking,
 };
@@ -55,7 +55,11 @@ impl Shares {
         let context = || format!("cannot keep shares in {}", path.display());
         let directory = Directory::open(path).with_context(context)?;
         for name in directory.recover().with_context(context)? {
-            shares.adopt(&directory, name);
+            if name.contains(TILE_MARK) {
+                directory.remove(&name).with_context(context)?;
+            } else {
+                shares.adopt(&directory, name);
+            }
         }
         shares.directory = Some(directory);
         let shares = Arc::new(shares);
@@ -70,6 +74,7 @@ impl Shares {
                 let allowance = Allowance {
                     _bytes: self.host.held_bytes.claim_anyway(share::charge(layout.matrix)),
                     _count: self.host.held_count.claim_anyway(1),
+                    _lasting: self.host.lasting_count.claim_anyway(1),
                 };
                 self.insert(Share::on_disk(name, layout, allowance));
             }
@@ -103,7 +108,7 @@ impl Shares {
         matrix: MatrixHeader,
         body: WordBody,
     ) -> Result<(), Problem> {
-        let allowance = self.allow(matrix)?;
+        let allowance = self.allow(&name, matrix)?;
         if self.directory.is_some() {
             let partial = self.write(name.clone(), matrix, body).await?;
             return self
@@ -118,7 +123,7 @@ impl Shares {
         Ok(())
     }
 
-    fn allow(&self, matrix: MatrixHeader) -> Result<Allowance, Problem> {
+    fn allow(&self, name: &str, matrix: MatrixHeader) -> Result<Allowance, Problem> {
         let count = self.host.held_count.claim(1).ok_or_else(|| {
             Kind::NoRoom.because(format!("the worker holds {MAX_SHARES} shares, and takes no more"))
         })?;
@@ -129,7 +134,8 @@ impl Shares {
                 HumanBytes(self.host.held_bytes.free()),
             ))
         })?;
-        Ok(Allowance { _bytes: bytes, _count: count })
+        let lasting = self.host.lasting_count.claim_anyway((!name.contains(TILE_MARK)).into());
+        Ok(Allowance { _bytes: bytes, _count: count, _lasting: lasting })
     }
 
     /// Takes a block at a time from the network to the disk.

@@ -26,7 +26,7 @@ const SIXTEEN_LANES: Cpu = Cpu::Simulated(&Vectorised::<_, 8, 16>(plain::Plain(N
 const BYTE_TILES: Cpu = Cpu::Simulated(&portable::Portable, Some(&plain::PlainTiles { is_faulty: false }));
 
 fn cpus() -> Vec<Cpu> {
-    [vec![Cpu::Portable, SIXTEEN_LANES, BYTE_TILES], Cpu::vector_sets()].concat()
+    [vec![Cpu::Portable, SIXTEEN_LANES, BYTE_TILES], Cpu::vector_sets_from(INSTRUCTION_SETS[0])].concat()
 }
 
 fn shape(rows: usize, inner: usize, cols: usize) -> Shape {

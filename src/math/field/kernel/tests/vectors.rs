@@ -46,7 +46,7 @@ fn assert_like_plain<S: Simd<LANES>, const LANES: usize>(simd: S) {
 #[test]
 fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_is_used() {
     let mut widest = None;
-    for cpu in Cpu::vector_sets() {
+    for cpu in Cpu::vector_sets_from(INSTRUCTION_SETS[0]) {
         match cpu {
             Cpu::Avx2(Vectorised(simd)) => assert_like_plain(simd),
             Cpu::Avx512(Vectorised(simd)) | Cpu::Amx(Vectorised(simd), _) => assert_like_plain(simd),
@@ -61,6 +61,7 @@ fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_
         (false, false) => "portable",
     };
     assert_eq!((widest.unwrap_or("portable"), instruction_set()), (expected, expected));
+    assert!(Cpu::vector_sets_from("avx2").iter().all(|cpu| cpu.name() == "avx2"));
     assert!(rejected_instruction_sets().is_empty());
 }
 
