@@ -1,21 +1,14 @@
 //! Jobs large enough for workers to keep their left sides, and for answers to be decoded on arrival.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicUsize, Ordering::SeqCst},
-};
-
 use serde_json::Value;
 
-use crate::{
-    privacy::{masking_and_point, points_of_one_domain},
-    support::*,
-};
+use crate::{privacy::points_of_one_domain, support::*};
 
 /// One row of eight tiles, under the limit below.
 const SHAPE: [usize; 3] = [512, 160, 4096];
 const WHOLE: Option<[usize; 3]> = Some([1, 1, 1]);
 const FLAGS: &[&str] = &["--max-share-bytes", "2MiB"];
+const TWO_ROUNDS_AT_ONCE: &[&str] = &["--memory", "64MiB"];
 
 fn keepers<const N: usize>(acts: [Act; N]) -> [StandIn; N] {
     acts.map(|act| StandIn::quick(act).hosting())
@@ -67,13 +60,14 @@ fn a_left_side_travels_once_under_one_point_and_every_right_side_has_fresh_masks
 }
 
 #[test]
-fn a_worker_that_cannot_keep_a_left_side_or_loses_it_gets_the_same_one_again() {
+fn a_worker_that_loses_a_left_side_gets_the_same_one_again() {
     let workers = keepers([Act::Honest, Act::Honest, Act::Hang]);
-    let (service, product) = start(&[], &workers);
+    let (service, product) = start(TWO_ROUNDS_AT_ONCE, &workers);
     let id = product.submit(&service, WHOLE);
     until("it is kept", || workers[0].keeping(|keeping| std::mem::take(&mut keeping.held).len()) > 0);
     workers[2].act(Act::Honest);
     assert_eq!(product.check(&service, &id)["progress"]["retries"], 0);
+    assert!(count(&workers[0], "post /v1/multiply") > 0);
     assert_eq!(points_of_one_domain([&workers[0]]).len(), 1);
 }
 
@@ -86,41 +80,31 @@ fn a_pool_with_a_worker_from_before_hosting_keeps_nothing() {
     assert_eq!(points_of_one_domain([&workers[1]]).len(), 8);
 }
 
-/// Each fails now and then, so that spares take points and the order of preference keeps changing.
+/// After `d0` fails, the order of preference changes, and would give each of the others a new point.
 #[test]
 fn failures_never_give_a_domain_two_points_of_a_reused_left_side() {
-    let flaky = |period: usize| {
-        let shares = Arc::new(AtomicUsize::new(0));
-        let answerer = move |share: &Share| {
-            // A broken connection is tried once more, so a failure is two in a row.
-            let fails = shares.fetch_add(1, SeqCst) % period >= period - 2;
-            sdmm::answer(&share.body()).ok().filter(|_| !fails)
-        };
-        StandIn::answering(Act::Honest, answerer).hosting()
-    };
-    let workers = [3, 4, 5, 6, 7, 99].map(flaky);
-    let (_service, job) = run(&workers);
-    assert!(!Api::domains_that_were(&job, "failed").is_empty());
-    workers.iter().for_each(|worker| drop(points_of_one_domain([worker])));
+    let workers = keepers([Act::Status(500), Act::Honest, Act::Honest, Act::Honest]);
+    let (service, product) = start(TWO_ROUNDS_AT_ONCE, &workers);
+    let job = product.check(&service, &product.submit(&service, WHOLE));
+    assert_eq!(Api::domains_that_were(&job, "used"), ["d1", "d2", "d3"]);
+    assert!(workers.iter().all(|worker| points_of_one_domain([worker]).len() == 1));
 }
 
 /// It has had one point as `d0`, and would be the only spare for another.
 #[test]
 fn a_worker_that_moves_to_another_domain_gets_no_second_point_of_a_reused_left_side() {
     let workers = keepers([Act::Honest, Act::Hang, Act::Honest, Act::Honest]);
-    let (service, product) = start(&["--memory", "64MiB"], &workers[..3]);
-    let moving = service.workers().into_iter().find(|worker| worker["domain"] == "d0").unwrap();
+    let (service, product) = start(TWO_ROUNDS_AT_ONCE, &workers[..3]);
     let id = product.submit(&service, WHOLE);
-    until("it has its point", || !workers[0].seen().is_empty() && workers[1].hanging() > 0);
-    service.delete(&format!("/v1/workers/{}", moving["id"].as_str().unwrap())).expect(204);
+    let in_flight = || Vec::from_iter(service.workers().iter().map(|worker| worker["in_flight"].clone()));
+    until("only d1 is at work", || workers[1].hanging() == 2 && in_flight() == [0, 2, 0]);
+    service.delete(&format!("/v1/workers/{}", service.workers()[0]["id"].as_str().unwrap())).expect(204);
     service.register(&workers[3].url, "a-spare");
     service.register(&workers[0].url, "moved");
-    until("the first rounds are answered", || workers[2].seen().len() >= 2);
-    workers[1].act(Act::Honest);
     workers[2].act(Act::Status(500));
+    workers[1].act(Act::Honest);
     product.check(&service, &id);
-    let first = masking_and_point(&workers[0].seen()[0]).0;
-    assert!(points_of_one_domain([&workers[0]]).keys().any(|masking| *masking != first));
+    assert!(points_of_one_domain([&workers[0]]).len() > 1, "it serves on, under new masks");
 }
 
 #[test]
