@@ -8,7 +8,7 @@ use crate::{privacy::points_of_one_domain, support::*};
 const SHAPE: [usize; 3] = [512, 160, 4096];
 const WHOLE: Option<[usize; 3]> = Some([1, 1, 1]);
 const FLAGS: &[&str] = &["--max-share-bytes", "2MiB"];
-const TWO_ROUNDS_AT_ONCE: &[&str] = &["--memory", "64MiB"];
+const TWO_ROUNDS_AT_ONCE: &[&str] = &["--memory", "80MiB"];
 
 fn keepers<const N: usize>(acts: [Act; N]) -> [StandIn; N] {
     acts.map(|act| StandIn::quick(act).hosting())
