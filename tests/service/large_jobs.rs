@@ -85,7 +85,13 @@ fn a_pool_with_a_worker_from_before_hosting_keeps_nothing() {
 fn failures_never_give_a_domain_two_points_of_a_reused_left_side() {
     let workers = keepers([Act::Status(500), Act::Honest, Act::Honest, Act::Honest]);
     let (service, product) = start(TWO_ROUNDS_AT_ONCE, &workers);
-    let job = product.check(&service, &product.submit(&service, WHOLE));
+    let id = product.submit(&service, WHOLE);
+    until("the job ends", || {
+        // A domain with a new point would multiply the left side that it has kept, and seem to lie.
+        assert!(service.workers().iter().all(|worker| worker["quarantined"] == false));
+        service.job(&id)["finished_at"].is_string()
+    });
+    let job = product.check(&service, &id);
     assert_eq!(Api::domains_that_were(&job, "used"), ["d1", "d2", "d3"]);
     assert!(workers.iter().all(|worker| points_of_one_domain([worker]).len() == 1));
 }
