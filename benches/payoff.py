@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import plot
 from harness import Array
+from planner import plan_for
 from products import PRIME, check, random
 from report import Table, number, seconds, size
 from rig import Pool, Run, dgemm, least, pool, residues, runs_for, share, worker
@@ -31,7 +32,8 @@ class Kind:
 @cache
 def kernel(n: int) -> float:
     with worker() as one:
-        return share(one, n, runs_for(n)).all_workers
+        # A first run pays for new memory, which would flatter the pool.
+        return share(one, n, max(2, runs_for(n))).all_workers
 
 
 @cache
@@ -84,7 +86,9 @@ KINDS = [
 
 def outsource(domains: Pool, kind: Kind, n: int) -> Run:
     a, b = kind.matrix(n), kind.matrix(n)
-    request = {"t": 1} | ({"modulus": kind.modulus} if kind.modulus else {})
+    # Left to itself, the coordinator would plan for workers that share this machine's cores.
+    partition = plan_for(domains, workers=DOMAINS, rows=n, inner=n, cols=n)["partition"]
+    request = {"t": 1, "partition": partition} | ({"modulus": kind.modulus} if kind.modulus else {})
     return min(
         (domains.whole_job(a, b, **request) for _ in range(runs_for(n))), key=lambda run: run.cost.on_a_pool
     )

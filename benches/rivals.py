@@ -53,7 +53,7 @@ def mpc() -> None:
         a, b = random.integers(1 - 2**25, 2**25, (2, n, n), dtype=np.int32)
         theirs = peer([[os.environ["SPU_PYTHON"], str(PEERS / "aby3/simulate.py"), str(n)]], a, b)
         ours = min(three.whole_job(a, b, t=1, bits=25).cost.wall for _ in range(3))
-        figures.ratio(f"SPU's ABY3 simulator over sdmm, 25-bit integers, n = {n}", theirs, ours, least=5)
+        figures.ratio(f"SPU's ABY3 simulator over sdmm, 25-bit integers, n = {n}", theirs, ours, least=6)
 
         n = 512
         a, b = residues(n, n), residues(n, n)

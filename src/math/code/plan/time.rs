@@ -118,7 +118,9 @@ impl<'a> TimeModel<'a> {
         let in_turn = alone + sending + working + receiving;
         let busiest = (alone + encoding + decoding).max(sending).max(working).max(receiving);
         let overlapped = primes as f64 * busiest + (in_turn - busiest) / tiles;
-        self.fixed_seconds() + self.request.speeds.round_trip(needed) + overlapped
+        // One connection to each worker stays open. Further rounds may need two round trips for theirs.
+        let round_trips = if primes * self.cut.tiles > 1 { 2.0 } else { 1.0 };
+        self.fixed_seconds() + round_trips * self.request.speeds.round_trip(needed) + overlapped
     }
 
     /// No partition takes less on this many workers.
