@@ -118,7 +118,7 @@ fn plan_here(asked: &PlanRequest, max_workers: usize) -> Result<Plan, Problem> {
 /// Tells of the plan that a job or a hosted matrix has got.
 pub(super) fn announce(plan: &Plan, primes: usize, bars: &Bars) {
     bars.say(format!("plan: {}", headline(plan, Some(primes))));
-    plan.advice.iter().for_each(|advice| bars.say(printable(&format!("hint: {advice}"))));
+    plan.advice.iter().for_each(|advice| bars.say(printable(&format!("advice: {advice}"))));
 }
 
 /// A plan in one line.

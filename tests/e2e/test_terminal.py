@@ -86,7 +86,7 @@ def test_a_pipe_gets_the_product_and_plain_lines(x, pool):
     saved = in_pipe([*MULTIPLY, "-o", "gram.npy"], pool[1])
     assert (saved.returncode, saved.stdout) == (0, "")
     for messages in done.stderr, saved.stderr:
-        assert [line.split(":")[0] for line in messages.splitlines()] == ["plan", "hint", "done"]
+        assert [line.split(":")[0] for line in messages.splitlines()] == ["plan", "advice", "hint", "done"]
         assert not re.search(f"\x1b|{BAR}", messages)
 
 

@@ -8,14 +8,14 @@ use std::{
 };
 
 use futures_util::TryStreamExt;
-use object_store::{GetResultPayload, ObjectStoreExt, path::Path};
+use object_store::{GetResultPayload, ObjectStoreExt, PutResult, path::Path};
 use tokio_util::io::{StreamReader, SyncIoBridge};
 
 use super::{
     Location, Millis, Result, StorageKeys, StoreError,
     codec::{self, Encoder},
     location::Backend,
-    recent::Recent,
+    recent::{KeptCopy, Recent},
     writing,
 };
 use crate::{
@@ -68,14 +68,34 @@ impl Blobs {
 
     /// Durable when it returns.
     pub(crate) async fn put(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
+        self.write(name, matrix).await.map(drop)
+    }
+
+    /// The same, for an object that is likely to be read in a moment. Its first reader gets it from
+    /// memory if the store says that it is unchanged, so that damage is noticed as soon as ever.
+    pub(crate) async fn put_for_soon(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
+        if let Some(e_tag) = self.write(name, matrix.clone()).await?.e_tag {
+            self.recent.keep(name, KeptCopy { matrix, e_tag: Some(e_tag) });
+        }
+        Ok(())
+    }
+
+    /// The same, for a job's own input, which has no later reader unless the job starts again. The store
+    /// is not asked: for a small job that would cost as much as its arithmetic.
+    pub(crate) async fn put_for_one_job(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
+        self.write(name, matrix.clone()).await?;
+        self.recent.keep(name, KeptCopy { matrix, e_tag: None });
+        Ok(())
+    }
+
+    async fn write(&self, name: &str, matrix: Arc<Matrix>) -> Result<PutResult> {
         writing::write(&self.backend, self.path(name), Encoder::new(matrix, name, &self.keys)).await
     }
 
-    /// The same, for an object that is likely to be read in a moment. Its first reader may get it from memory.
-    pub(crate) async fn put_for_soon(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        self.put(name, matrix.clone()).await?;
-        self.recent.keep(name, matrix);
-        Ok(())
+    async fn take_copy(&self, name: &str) -> Option<Arc<Matrix>> {
+        let KeptCopy { matrix, e_tag } = self.recent.take(name)?;
+        (e_tag.is_none() || self.backend.store.head(&self.path(name)).await.ok()?.e_tag == e_tag)
+            .then_some(matrix)
     }
 
     pub(crate) fn forget_stale_copies(&self) {
@@ -83,7 +103,7 @@ impl Blobs {
     }
 
     pub(crate) async fn get(&self, name: &str, size: MatrixSize) -> Result<Matrix> {
-        if let Some(matrix) = self.recent.take(name).filter(|matrix| MatrixSize::of(matrix) == size) {
+        if let Some(matrix) = self.take_copy(name).await.filter(|matrix| MatrixSize::of(matrix) == size) {
             return Ok(Arc::unwrap_or_clone(matrix));
         }
         let found = match self.backend.store.get(&self.path(name)).await {

@@ -25,12 +25,18 @@ pub(super) struct Recent {
 struct Stored {
     name: String,
     at: Instant,
-    matrix: Arc<Matrix>,
+    copy: KeptCopy,
+}
+
+pub(super) struct KeptCopy {
+    pub matrix: Arc<Matrix>,
+    /// The store's tag for the object as it was written, where that is to be compared.
+    pub e_tag: Option<String>,
 }
 
 impl Stored {
     fn bytes(&self) -> usize {
-        MatrixSize::of(&self.matrix).bytes()
+        MatrixSize::of(&self.copy.matrix).bytes()
     }
 }
 
@@ -39,8 +45,8 @@ impl Recent {
         Self { most_bytes, ..Self::default() }
     }
 
-    pub(super) fn keep(&self, name: &str, matrix: Arc<Matrix>) {
-        let stored = Stored { name: name.into(), at: Instant::now(), matrix };
+    pub(super) fn keep(&self, name: &str, copy: KeptCopy) {
+        let stored = Stored { name: name.into(), at: Instant::now(), copy };
         let Some(mut room) = self.most_bytes.checked_sub(stored.bytes()) else { return };
         let mut copies = self.copies.lock().unwrap();
         let fits = |copy: &&Stored| room.checked_sub(copy.bytes()).inspect(|&left| room = left).is_some();
@@ -49,10 +55,10 @@ impl Recent {
         copies.push_front(stored);
     }
 
-    pub(super) fn take(&self, name: &str) -> Option<Arc<Matrix>> {
+    pub(super) fn take(&self, name: &str) -> Option<KeptCopy> {
         let mut copies = self.copies.lock().unwrap();
         let place = copies.iter().position(|copy| copy.name == name)?;
-        copies.remove(place).map(|copy| copy.matrix)
+        copies.remove(place).map(|stored| stored.copy)
     }
 
     pub(super) fn forget_stale(&self) {
@@ -69,7 +75,8 @@ mod tests {
     fn the_newest_that_fit_are_kept_for_one_reader_each() {
         let recent = Recent::new(100);
         for (name, len) in [("a", 40), ("b", 40), ("c", 40), ("too large", 101)] {
-            recent.keep(name, Arc::new(Matrix::from_entries(1, len, Entries::U8(vec![0; len]))));
+            let matrix = Arc::new(Matrix::from_entries(1, len, Entries::U8(vec![0; len])));
+            recent.keep(name, KeptCopy { matrix, e_tag: None });
         }
         let found = ["a", "b", "c", "c", "too large"].map(|name| recent.take(name).is_some());
         assert_eq!(found, [false, true, true, false, false]);

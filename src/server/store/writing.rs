@@ -3,7 +3,7 @@
 use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
 use bytes::Bytes;
-use object_store::{MultipartUpload, ObjectStoreExt, PutPayload, path::Path};
+use object_store::{MultipartUpload, ObjectStoreExt, PutPayload, PutResult, path::Path};
 use tokio_util::sync::CancellationToken;
 
 use super::{
@@ -19,12 +19,12 @@ const PART_BYTES: usize = CHUNKS_PER_PART * CHUNK;
 /// Bytes a second below which a write counts as stuck.
 const SLOWEST: u64 = 16 << 10;
 
-pub(super) async fn write(backend: &Backend, path: Path, encoder: Encoder) -> Result<()> {
+pub(super) async fn write(backend: &Backend, path: Path, encoder: Encoder) -> Result<PutResult> {
     let mut parts = Parts::new(encoder);
     if parts.encoder.len() <= PART_BYTES {
         parts.encode_more().await;
         let whole = PutPayload::from_iter(parts.encoded);
-        return in_time(backend, whole.content_length(), backend.writer.put(&path, whole)).await.map(drop);
+        return in_time(backend, whole.content_length(), backend.writer.put(&path, whole)).await;
     }
     // A task of its own, which aborts the upload when this future is dropped. The store would
     // otherwise keep the parts, and no listing shows them.
@@ -43,12 +43,16 @@ pub(super) async fn write(backend: &Backend, path: Path, encoder: Encoder) -> Re
     joined(task.await).await
 }
 
-async fn send_parts(backend: &Backend, upload: &mut dyn MultipartUpload, mut parts: Parts) -> Result<()> {
+async fn send_parts(
+    backend: &Backend,
+    upload: &mut dyn MultipartUpload,
+    mut parts: Parts,
+) -> Result<PutResult> {
     while let Some(part) = parts.next().await {
         in_time(backend, part.content_length(), upload.put_part(part)).await?;
     }
     // A store may take minutes to join the parts.
-    in_time(backend, PART_BYTES, upload.complete()).await.map(drop)
+    in_time(backend, PART_BYTES, upload.complete()).await
 }
 
 /// Allows the time to send that many bytes slowly, and then the store's usual silence.
