@@ -150,7 +150,13 @@ fn a_liar_is_named_although_its_answer_was_not_held() {
 #[test]
 fn half_an_answer_spoils_nothing_and_accuses_nobody() {
     for (act, is_wrong) in [(Act::Die, false), (Act::DieLying, true), (Act::Page(1 << 20), false)] {
-        let (_service, job) = run(&keepers([act, Act::Honest, Act::Honest, Act::Honest]));
+        // The others wait until `d0` has failed, or on a busy machine it might be overtaken first.
+        let workers = keepers([act, Act::Hang, Act::Hang, Act::Honest]);
+        let (service, product) = start(&[], &workers);
+        let id = product.submit(&service, WHOLE);
+        until("the spare is asked", || !workers[3].seen().is_empty());
+        workers[1..3].iter().for_each(|worker| worker.act(Act::Honest));
+        let job = product.check(&service, &id);
         assert_eq!(Api::domains_that_were(&job, "failed"), ["d0"]);
         assert_eq!(Api::domains_that_were(&job, "wrong"), [""; 0]);
         assert!(!is_wrong || job["progress"]["retries"] != 0, "the wrong rows were in the sum");
