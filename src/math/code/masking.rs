@@ -35,29 +35,28 @@ pub(crate) struct Masking {
 impl Masking {
     /// Draws fresh masks for `a` and `b`, whose entries are residues of the code's prime.
     pub(crate) fn fresh(code: &Arc<Code>, a: Mat, b: Mat) -> Self {
-        Self::with_sent(Arc::new(Masked::fresh(code.clone(), Side::Left, a)), b)
+        Self::new(Left::Sent(Arc::new(Masked::fresh(code.clone(), Side::Left, a))), b)
     }
 
     /// Draws fresh masks for `b`, and for `a` only if `left` has none yet.
     pub(crate) fn reusing(code: &Arc<Code>, left: Arc<ReusedLeft>, a: impl FnOnce() -> Mat, b: Mat) -> Self {
-        let masking = Self::with_sent(left.masked(code, a), b);
+        let masking = Self::new(Left::Sent(left.masked(code, a)), b);
         Self { reused: Some(left), ..masking }
-    }
-
-    fn with_sent(a: Arc<Masked>, b: Mat) -> Self {
-        Self::new(Left::Sent(a.clone()), &a, a.matrix.view().rows(), b)
     }
 
     /// Draws fresh masks for `b`, to meet an A that the workers hold.
     pub(crate) fn with_kept(a: Arc<Sketch>, b: Mat) -> Self {
-        Self::new(Left::Kept(a.clone()), &a.projected, a.rows, b)
+        Self::new(Left::Kept(a), b)
     }
 
-    /// `like` has the left operand's code and width.
-    fn new(left: Left, like: &Masked, rows: usize, b: Mat) -> Self {
-        let shape = Shape { rows, inner: like.matrix.view().cols(), cols: b.view().cols() };
+    fn new(left: Left, b: Mat) -> Self {
+        let (masked, rows) = match &left {
+            Left::Sent(a) => (&**a, a.matrix.view().rows()),
+            Left::Kept(a) => (&a.projected, a.rows),
+        };
+        let shape = Shape { rows, inner: masked.matrix.view().cols(), cols: b.view().cols() };
         assert_eq!(shape.inner, b.view().rows());
-        let right = Arc::new(Masked::fresh(like.code.clone(), Side::Right, b));
+        let right = Arc::new(Masked::fresh(masked.code.clone(), Side::Right, b));
         Self { left, right, shape, reused: None, running: None }
     }
 

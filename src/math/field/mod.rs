@@ -15,7 +15,7 @@ pub(crate) use kernel::{
     workspace_bytes,
 };
 pub(crate) use mat::{Mat, Shape, View};
-pub(crate) use modulus::Modulus;
+pub(crate) use modulus::{Factor, Modulus};
 pub(crate) use uniform::fill_uniform;
 
 /// A finite field, as the prover and the decoder's linear algebra see it.

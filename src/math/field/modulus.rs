@@ -45,8 +45,29 @@ impl Modulus {
 
     /// Reduces a value below 2p, without a branch.
     #[inline]
-    fn reduce_once(self, x: u32) -> u32 {
+    pub(crate) fn reduce_once(self, x: u32) -> u32 {
         x.min(x.wrapping_sub(self.p))
+    }
+}
+
+/// A fixed residue to multiply by, with its ratio to p for Shoup's method, whose steps vectorise.
+#[derive(Clone, Copy)]
+pub(crate) struct Factor {
+    p: u32,
+    residue: u32,
+    ratio: u32,
+}
+
+impl Factor {
+    pub(crate) fn new(p: Modulus, residue: u32) -> Self {
+        Self { p: p.get(), residue, ratio: ((u64::from(residue) << 32) / u64::from(p.get())) as u32 }
+    }
+
+    /// Congruent to the product with any word, and below 2p, since the quotient is short by at most one.
+    #[inline(always)]
+    pub(crate) fn times(self, x: u32) -> u32 {
+        let quotient = ((u64::from(x) * u64::from(self.ratio)) >> 32) as u32;
+        x.wrapping_mul(self.residue).wrapping_sub(quotient.wrapping_mul(self.p))
     }
 }
 

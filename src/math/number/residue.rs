@@ -3,7 +3,7 @@
 use std::hint::select_unpredictable;
 
 use super::entry::{Entry, Parts};
-use crate::math::field::{Field, Modulus, all_below, vectorise};
+use crate::math::field::{Factor, Field, Modulus, all_below, vectorise};
 
 /// Barrett division by a number from 2 to 2^64.
 #[derive(Clone, Copy)]
@@ -61,14 +61,13 @@ pub(super) fn with_sign(negative: bool, residue: u32, p: Modulus) -> u32 {
 #[derive(Clone, Copy)]
 pub(super) struct Reducer {
     p: Modulus,
-    /// What a unit is worth in the low and in the high word of a magnitude, each with its ratio to p.
-    words: [(u32, u32); 2],
+    /// What a unit is worth in the low and in the high word of a magnitude.
+    words: [Factor; 2],
 }
 
 impl Reducer {
     pub(super) fn new(p: Modulus) -> Self {
-        let with_ratio = |factor: u32| (factor, ((u64::from(factor) << 32) / u64::from(p.get())) as u32);
-        Self { p, words: [1, p.reduce(1 << 32)].map(with_ratio) }
+        Self { p, words: [1, p.reduce(1 << 32)].map(|residue| Factor::new(p, residue)) }
     }
 
     /// Fills `out` with the residues of the first entries.
@@ -86,19 +85,11 @@ impl Reducer {
     #[inline(always)]
     fn reduce<T: Entry>(self, x: T) -> u32 {
         let Parts { negative, magnitude, .. } = x.parts();
-        let mut residue = self.multiply(magnitude as u32, self.words[0]);
+        let mut residue = self.p.reduce_once(self.words[0].times(magnitude as u32));
         if size_of::<T>() > 4 {
-            residue = self.p.add(residue, self.multiply((magnitude >> 32) as u32, self.words[1]));
+            residue = self.p.add(residue, self.p.reduce_once(self.words[1].times((magnitude >> 32) as u32)));
         }
         with_sign(negative, residue, self.p)
-    }
-
-    /// Multiplies any word by a fixed residue, by Shoup's method. The quotient is short by at most one.
-    #[inline(always)]
-    fn multiply(self, x: u32, (factor, ratio): (u32, u32)) -> u32 {
-        let quotient = ((u64::from(x) * u64::from(ratio)) >> 32) as u32;
-        let remainder = x.wrapping_mul(factor).wrapping_sub(quotient.wrapping_mul(self.p.get()));
-        remainder.min(remainder.wrapping_sub(self.p.get()))
     }
 }
 

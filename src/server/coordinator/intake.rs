@@ -166,9 +166,10 @@ impl Coordinator {
 
     /// Refuses a job that cannot succeed. Domains that are merely down may come back, so they count.
     async fn admit(&self, owner: &str, job: &StoredJob) -> Result<Schedule, Problem> {
-        self.check_result_size(job.arithmetic()?.result_size())?;
+        let arithmetic = job.arithmetic()?;
+        self.check_result_size(arithmetic.result_size())?;
         let request = job.settings.request(self.config.max_workers);
-        let task = Arc::new(self.task(job)?);
+        let task = Arc::new(self.task(arithmetic, request.clone()));
         let schedule_for_pool = || async {
             let usable = self.pool.usable().len();
             let is_quick = planning::is_quick(&request, usable);

@@ -7,12 +7,12 @@ use std::{
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::{Coordinator, stored::StoredJob};
+use super::Coordinator;
 use crate::{
     engine,
     math::{
         code::{self, PlanError, Scheme},
-        number::NumberError,
+        number::{Arithmetic, NumberError},
     },
     protocol::problem::{Kind, Problem},
     server::resources::{PATIENCE, blocking, cores},
@@ -116,11 +116,9 @@ impl Coordinator {
     }
 
     /// What a job asks for, on the pool as it was last seen. Half of the workers' room is left to others.
-    pub(super) fn task(&self, job: &StoredJob) -> Result<engine::Task, Problem> {
-        let request =
-            code::Request { speeds: self.pool.speeds(), ..job.settings.request(self.config.max_workers) };
+    pub(super) fn task(&self, arithmetic: Arithmetic, request: code::Request) -> engine::Task {
         let limits = engine::Limits { kept_bytes: self.pool.least_free_bytes() / 2, ..self.product_limits() };
-        Ok(engine::Task::new(job.arithmetic()?, request, limits))
+        engine::Task::new(arithmetic, code::Request { speeds: self.pool.speeds(), ..request }, limits)
     }
 
     /// The plan for the pool as it is, if the registered domains can serve it.

@@ -56,7 +56,7 @@ impl Job {
         };
         if self.record.update(|report| report.progress.rounds > report.primes) {
             // How it is best tiled depends on what the workers can keep.
-            self.coordinator.survey_room().await;
+            self.coordinator.survey_all().await;
         }
         let mut standings = Standings::default();
         loop {
@@ -110,7 +110,7 @@ impl Job {
         let Coordinator { config, planners, .. } = &*self.coordinator;
         let request = self.stored.settings.request(config.max_workers);
         let is_quick = planning::is_quick(&request, dependable.max(accepted.workers));
-        let task = self.coordinator.task(&self.stored)?;
+        let task = self.coordinator.task(self.stored.arithmetic()?, request);
         let plan_and_prove = move || {
             let schedule = task.reschedule(dependable, accepted)?;
             let codes = schedule.plan.codes()?;

@@ -12,10 +12,10 @@ use bytemuck::{cast_ref, cast_slice_mut};
 use super::{
     Cancelled, Product,
     elementwise::{Sign, accumulate},
-    schedule::{Grid, Output, Schedule, span},
+    schedule::{Grid, Output, Schedule},
     simd::prefetch,
 };
-use crate::math::field::{Modulus, Shape, View};
+use crate::math::field::{Factor, Modulus, Shape, View};
 
 pub(super) const TILE_SIDE: usize = 16;
 
@@ -101,17 +101,8 @@ impl Bytewise {
     ) -> Result<(), Cancelled> {
         let output = Output::new(out, product.right.cols());
         schedule.run(self.tasks(), self.scratch_words(), |task, scratch| {
-            let [i, k, j] = self.grid.position(task);
-            let (rows, inner, cols) =
-                (span(i, self.piece.rows), span(k, self.piece.inner), span(j, self.piece.cols));
-            let left = product.left.window(rows.clone(), inner.clone());
-            let right = product.right.window(inner, cols.clone());
-            self.multiply_piece(
-                unit,
-                Product { left, right, ..product },
-                (&output, rows.start, cols),
-                scratch,
-            );
+            let (part, rows, cols) = product.piece(self.grid, self.piece, task);
+            self.multiply_piece(unit, part, (&output, rows.start, cols), scratch);
             unit.release();
             Ok(())
         })
@@ -235,27 +226,6 @@ fn transpose_bytes([a, b, c, d]: [u32; 4]) -> [u32; 4] {
     let ((a, b), (c, d)) = (swap(a, b, 0x00FF_00FF, 8), swap(c, d, 0x00FF_00FF, 8));
     let ((a, c), (b, d)) = (swap(a, c, 0xFFFF, 16), swap(b, d, 0xFFFF, 16));
     [a, b, c, d]
-}
-
-/// A residue to multiply by, with its ratio to p for Shoup's method.
-#[derive(Clone, Copy)]
-struct Factor {
-    p: u32,
-    residue: u32,
-    ratio: u32,
-}
-
-impl Factor {
-    fn new(p: Modulus, residue: u32) -> Self {
-        Self { p: p.get(), residue, ratio: ((u64::from(residue) << 32) / u64::from(p.get())) as u32 }
-    }
-
-    /// Congruent to the product, and below 2p.
-    #[inline(always)]
-    fn times(self, x: u32) -> u32 {
-        let quotient = ((u64::from(x) * u64::from(self.ratio)) >> 32) as u32;
-        x.wrapping_mul(self.residue).wrapping_sub(quotient.wrapping_mul(self.p))
-    }
 }
 
 /// From the four planes' sums to a residue.

@@ -32,14 +32,14 @@ mod tests;
 mod thin;
 mod winograd;
 
-use std::sync::atomic::AtomicBool;
+use std::{ops::Range, sync::atomic::AtomicBool};
 
 pub(crate) use self::columns::RightFactor;
 use self::{
     blocking::Blocking,
     bytewise::{ByteTiles, Bytewise},
     cpu::{Cpu, Write},
-    schedule::Schedule,
+    schedule::{Grid, Schedule, span},
     thin::Thin,
 };
 use super::{Modulus, Shape, View};
@@ -163,6 +163,15 @@ impl Product<'_> {
     fn shape(&self) -> Shape {
         assert_eq!(self.left.cols(), self.right.rows());
         Shape { rows: self.left.rows(), inner: self.left.cols(), cols: self.right.cols() }
+    }
+
+    /// The part for one cell of a grid of pieces, and the rows and columns that it adds to.
+    fn piece(self, grid: Grid, piece: Shape, cell: usize) -> (Self, Range<usize>, Range<usize>) {
+        let [i, k, j] = grid.position(cell);
+        let (rows, inner, cols) = (span(i, piece.rows), span(k, piece.inner), span(j, piece.cols));
+        let left = self.left.window(rows.clone(), inner.clone());
+        let right = self.right.window(inner, cols.clone());
+        (Self { left, right, ..self }, rows, cols)
     }
 
     fn compute(self, schedule: Schedule<'_>) -> Result<Vec<u32>, Cancelled> {

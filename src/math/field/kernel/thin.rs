@@ -6,7 +6,7 @@ use super::{
     columns,
     cpu::{Cpu, Write},
     elementwise::{Sign, accumulate},
-    schedule::{Grid, Output, Schedule, span},
+    schedule::{Grid, Output, Schedule},
 };
 use crate::math::field::{Modulus, Shape};
 
@@ -90,15 +90,11 @@ impl Thin {
         }
         let output = Output::new(out, product.right.cols());
         schedule.run(self.tasks(), self.scratch_words(), |task, scratch| {
-            let [i, k, j] = self.grid.position(task);
-            let (rows, inner, cols) =
-                (span(i, self.piece.rows), span(k, self.piece.inner), span(j, self.piece.cols));
-            let left = product.left.window(rows.clone(), inner.clone());
-            let right = product.right.window(inner, cols.clone());
+            let (part @ Product { left, right, .. }, rows, cols) = product.piece(self.grid, self.piece, task);
             let (columns, piece) = scratch.split_at_mut(self.column_words());
             let piece = &mut piece[..left.rows() * right.cols()];
             piece.fill(0);
-            self.multiply_piece(Product { left, right, ..product }, columns, piece);
+            self.multiply_piece(part, columns, piece);
             output.update(
                 product.cpu,
                 rows,

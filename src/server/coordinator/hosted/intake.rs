@@ -158,7 +158,7 @@ impl Coordinator {
         let Summary { rows, cols, .. } = given.summary();
         let shape = Shape { rows, inner: cols, cols: 1 };
         self.pool.refresh(&self.db).await?;
-        self.survey(|_| true).wait().await;
+        self.survey_all().await;
         let mut domains = self.registered_domains(None);
         domains.retain(|domain| can_host(domain));
         let size = PoolSize::of(domains.iter());

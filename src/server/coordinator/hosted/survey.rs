@@ -88,8 +88,8 @@ impl Coordinator {
         Survey(replicas.filter(|replica| is_wanted(replica)).map(ask).collect())
     }
 
-    /// Asks every worker what room it has, and waits a little for the replies.
-    pub(in crate::server::coordinator) async fn survey_room(self: &Arc<Self>) {
+    /// Asks every worker what it holds and what room it has, and waits a little for the replies.
+    pub(in crate::server::coordinator) async fn survey_all(self: &Arc<Self>) {
         self.survey(|_| true).wait().await;
     }
 
