@@ -13,7 +13,7 @@ from network import Link, Network
 from planner import all_plans, plan_for
 from products import random
 from report import Figures, Table, number, seconds
-from rig import Pool, Run, least, pool, residues, share, worker
+from rig import Pool, Run, least, name_of, pool, residues, share, worker
 
 DOMAINS, DELAY = 16, 0.02
 LINKS = [Link(megabits, DELAY, is_shared) for is_shared in (True, False) for megabits in (100, 1000)]
@@ -158,10 +158,6 @@ def searches() -> None:
     figures.add("The planner's choice over the best", f"worst of {len(LINKS)}", max(excesses), most=1.25)
     worst = off_by(list(estimates.values()))
     figures.add("The factor that an estimate is off by", f"worst of {len(estimates)}", worst, most=2)
-
-
-def name_of(partition: dict[str, int]) -> str:
-    return "{k},{m},{l}".format(**partition)
 
 
 def query_time(service: Pool, matrix: str, a: Array) -> float:

@@ -77,6 +77,10 @@ class Cost:
         return self.coordinator + self.slowest_worker
 
 
+def name_of(partition: dict[str, int]) -> str:
+    return "{k},{m},{l}".format(**partition)
+
+
 @dataclass
 class Run:
     cost: Cost
@@ -84,7 +88,7 @@ class Run:
 
     @property
     def partition(self) -> str:
-        return "{k},{m},{l}".format(**self.job["plan"]["partition"])
+        return name_of(self.job["plan"]["partition"])
 
     @property
     def workers(self) -> int:
