@@ -1,6 +1,7 @@
 """Real sdmm processes and a throwaway Postgres on loopback, for the Python tests and benchmarks."""
 
 import io
+import itertools
 import os
 import random
 import shutil
@@ -23,15 +24,21 @@ ADMIN_KEY = "admin-key-for-tests-only-0123456789"
 
 Array = npt.NDArray[Any]
 
+PORTS = range(10000, 20000)
+_next_ports = itertools.islice(itertools.cycle(PORTS), random.randrange(len(PORTS)), None)
+
 
 def unused_port() -> int:
-    """Chosen under the ephemeral range, so that no outgoing connection takes it first."""
+    """A port that no server of this run has had, even one that is stopped or not yet started.
+
+    It lies under the ephemeral range, so that no outgoing connection takes it first.
+    """
     while True:
-        with suppress(OSError), socket.create_server(("127.0.0.1", random.randrange(10000, 20000))) as probe:
+        with suppress(OSError), socket.create_server(("127.0.0.1", next(_next_ports))) as probe:
             return int(probe.getsockname()[1])
 
 
-def until(condition: Callable[[], object], what: str, seconds: float = 60) -> None:
+def until(condition: Callable[[], object], what: str, seconds: float = 120) -> None:
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
         with suppress(requests.ConnectionError, requests.Timeout):

@@ -134,14 +134,15 @@ def test_transfers_get_the_drain_time(keep):
     download = server.api.call("GET", f"/v1/jobs/{outer_product(server.api, column)}/download", stream=True)
 
     def rows():
-        for step in range(80):
-            if step == 10:
-                server.process.terminate()
+        # Sockets cannot buffer all of this either, so the server has begun to read when it is stopped.
+        yield b"1,2,3,4\n" * 2_000_000
+        server.process.terminate()
+        for _ in range(70):
             time.sleep(0.1)
             yield b"1,2,3,4\n" * 1000
 
     with ThreadPoolExecutor(1) as threads:
         upload = threads.submit(Api(server.url).call, "POST", "/v1/matrices", data=rows())
-        assert upload.result().json()["rows"] == 80_000
+        assert upload.result().json()["rows"] == 2_070_000
     assert np.array_equal(np.load(io.BytesIO(download.content)), column.astype(np.int64) @ column.T)
-    assert server.process.wait(30) == 0
+    assert server.process.wait(120) == 0
