@@ -47,21 +47,20 @@ def api_key(key: str | None) -> str:
     return key.strip()
 
 
-def tls_context(url: httpx.URL, ca_cert: str | os.PathLike[str] | None) -> ssl.SSLContext:
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    if url.scheme == "http":
-        return context
+def trusted_certificates(url: httpx.URL, ca_cert: str | os.PathLike[str] | None) -> list[bytes]:
+    """The certificates, in DER, to trust in place of the system's authorities; or none."""
     ca_cert = ca_cert or os.environ.get("SDMM_CA_CERT")
-    if not ca_cert:
-        context.load_default_certs()
-        return context
+    if url.scheme == "http" or not ca_cert:
+        return []
     try:
-        context.load_verify_locations(ca_cert)
-    except OSError as error:
-        raise ValueError(f"cannot read a PEM certificate from {ca_cert}: {error.strerror}") from None
-    # The file may hold the server's own certificate, and not its authority's.
-    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    return context
+        text = Path(ca_cert).read_text(encoding="ascii", errors="replace")
+        blocks = re.findall(f"{ssl.PEM_HEADER}.*?{ssl.PEM_FOOTER}", text, re.DOTALL)
+        certificates = [ssl.PEM_cert_to_DER_cert(block) for block in blocks]
+        ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT).load_verify_locations(cadata=b"".join(certificates))
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or "it holds none"
+        raise ValueError(f"cannot read a PEM certificate from {ca_cert}: {reason}") from None
+    return certificates
 
 
 def _read_key(file: str) -> str:

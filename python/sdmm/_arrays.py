@@ -1,5 +1,6 @@
 """From what a caller passes to an array that the server takes, and from its numbers to NumPy's."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 Array = NDArray[Any]
 
+_LISTS = (list, tuple, deque)
 _INTEGERS = (int, np.integer, np.bool_)
 _FLOATS = (float, np.float16, np.float32)
 
@@ -14,17 +16,16 @@ _FLOATS = (float, np.float16, np.float32)
 def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array:
     """A vector or matrix of real numbers. An array of numbers is never copied.
 
+    Vectors of one length, in a list, a pandas column or an object array, are the rows of a matrix.
     It holds objects only if they are Python integers that no 64-bit type holds together. With a modulus
     those are reduced instead. No message quotes an entry.
     """
-    if isinstance(given, np.ma.MaskedArray) and np.any(given.mask):
-        raise ValueError(f"{name} has masked entries; say what they are with .filled()")
     if hasattr(given, "toarray"):
         raise TypeError(f"{name} is sparse, and masked shares are dense; pass {name}.toarray()")
-    try:
-        array = np.asarray(given)
-    except ValueError as error:
-        raise ValueError(f"{name} is not a matrix: {error}") from None
+    array = _as_array(given, name)
+    if array.dtype == object and array.ndim == 1 and array.size and _is_vector(array[0]):
+        given = list(array)
+        array = _as_array(given, name)
     if array.ndim not in (1, 2):
         found = f"{array.ndim} dimensions" if array.ndim else f"none: it is one {type(given).__name__}"
         raise ValueError(f"{name} must have 1 or 2 dimensions, and has {found}")
@@ -36,9 +37,14 @@ def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array
         return _from_objects(array, name, modulus)
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; multiply its real and imaginary parts apart")
-    if array.dtype.kind not in "biuf" or array.dtype.itemsize > 8:
+    if sent_dtype(array).kind not in "biuf" or array.dtype.itemsize > 8:
         raise TypeError(f"{name} holds {array.dtype}; use booleans, integers, or floats of up to 64 bits")
     return array
+
+
+def sent_dtype(array: Array) -> np.dtype[Any]:
+    """A .npy file has no bfloat16, and float32 holds each one exactly."""
+    return np.dtype(np.float32) if array.dtype.name == "bfloat16" else array.dtype
 
 
 def narrow(integers: Array) -> Array:
@@ -57,11 +63,10 @@ def numpy_dtype(name: str) -> np.dtype[Any]:
 
 
 def from_json(rows: list[list[Any]], dtype_name: str) -> Array:
-    """Large integers come as decimal strings."""
-    dtype = numpy_dtype(dtype_name)
-    if dtype.kind != "f":
-        rows = [[int(entry) for entry in row] for row in rows]
-    return np.array(rows, dtype)
+    """If any integer is large, all come as decimal strings."""
+    if isinstance(rows[0][0], str):
+        rows = [list(map(int, row)) for row in rows]
+    return np.array(rows, numpy_dtype(dtype_name))
 
 
 def join(parts: list[Array], axis: int) -> Array:
@@ -80,11 +85,49 @@ def is_same_view(first: Array, second: Array) -> bool:
     return layout(first) == layout(second)
 
 
+def _as_array(given: Any, name: str) -> Array:
+    if _has_masked_entries(given):
+        raise ValueError(f"{name} has masked entries; say what they are with .filled()")
+    try:
+        return np.asarray(given)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a matrix: {_uneven_row(given) or error}") from None
+
+
+def _is_vector(item: object) -> bool:
+    return isinstance(item, _LISTS) or getattr(item, "ndim", 0) > 0
+
+
+def _has_masked_entries(given: object, depth: int = 2) -> bool:
+    """NumPy drops the masks of rows that it stacks."""
+    if isinstance(given, np.ma.MaskedArray):
+        return bool(np.any(given.mask))
+    if depth == 0 or not isinstance(given, _LISTS):
+        return False
+    # Looking at the types first spares a row of numbers a call for each entry.
+    may_hold_masks = any(issubclass(kind, (*_LISTS, np.ma.MaskedArray)) for kind in set(map(type, given)))
+    return may_hold_masks and any(_has_masked_entries(item, depth - 1) for item in given)
+
+
+def _uneven_row(rows: object) -> str | None:
+    if isinstance(rows, _LISTS) and _is_vector(rows[0]):
+        for index, row in enumerate(rows):
+            if not _is_vector(row) or len(row) != len(rows[0]):
+                return f"the item at index {index} is not a vector of length {len(rows[0])}, as the first is"
+    return None
+
+
+def _holds_only_integers(given: Any) -> bool:
+    """It stops at the first float, and copies nothing."""
+    if isinstance(given, _LISTS):
+        return all(map(_holds_only_integers, given))
+    return isinstance(given, _INTEGERS) or np.asarray(given).dtype.kind in "biu"
+
+
 def _restore_integers(given: Any, floats: Array) -> Array:
     """NumPy and pandas round signed and unsigned 64-bit integers to floats when they meet."""
-    if isinstance(given, list | tuple):
-        objects = np.asarray(given, dtype=object)
-        return objects if all(isinstance(entry, _INTEGERS) for entry in objects.flat) else floats
+    if isinstance(given, _LISTS):
+        return np.asarray(given, dtype=object) if _holds_only_integers(given) else floats
     if hasattr(given, "columns") and hasattr(given, "dtypes"):
         if all(getattr(dtype, "kind", None) in ("b", "i", "u") for dtype in given.dtypes):
             return np.asarray(given.astype(object))

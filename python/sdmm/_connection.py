@@ -4,12 +4,11 @@ import json
 import os
 import random
 import secrets
-import ssl
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import httpx
 
@@ -17,6 +16,7 @@ from ._arrays import Array
 from ._errors import Error, Json, Unreachable, warn
 from ._files import MatrixFile
 from ._progress import Progress
+from ._transport import transport
 
 T = TypeVar("T")
 
@@ -27,8 +27,6 @@ LONGEST_PAUSE_SECONDS = 2.0
 CONNECT_SECONDS = 10.0
 # Tidying up must not hold back an exception, or Ctrl-C, for long.
 TIDYING_SECONDS = 5.0
-# The server keeps an idle connection for longer, so it never closes one that is about to be used.
-IDLE_SECONDS = 20.0
 
 
 @dataclass
@@ -70,7 +68,7 @@ class Connection:
         self,
         url: httpx.URL,
         key: str,
-        tls: ssl.SSLContext,
+        trusted: list[bytes],
         *,
         progress: bool | None,
         retry_seconds: float,
@@ -79,10 +77,17 @@ class Connection:
         self.url = url
         self.piece_bytes = piece_bytes
         self._headers = httpx.Headers({"Authorization": f"Bearer {key}", "Accept-Encoding": "identity"})
-        self._tls = tls
+        self._trusted = trusted
         self._wants_progress = progress
         self._retry_seconds = retry_seconds
         self._has_answered = False
+        self._open()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_client"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
         self._open()
 
     def close(self) -> None:
@@ -161,10 +166,9 @@ class Connection:
         self._client = httpx.Client(
             base_url=self.url,
             headers=self._headers,
-            verify=self._tls,
+            transport=transport(self.url, self._trusted),
             follow_redirects=False,
             trust_env=False,
-            limits=httpx.Limits(max_connections=None, keepalive_expiry=IDLE_SECONDS),
         )
         self._process = os.getpid()
 

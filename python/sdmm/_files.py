@@ -8,13 +8,15 @@ from itertools import chain
 import numpy as np
 from numpy.lib import format as npy
 
-from ._arrays import Array
+from ._arrays import Array, sent_dtype
 from ._errors import Error, Unreachable
 from ._progress import Progress
 
 CHUNK_BYTES = 1 << 20
 # The magic string, the version, and the length of the rest of the header.
 _NPY_PREFIX_BYTES = 10
+# In JSON, the longest entry with its comma, a row's brackets, and the object around the rows.
+_JSON_ENTRY_BYTES, _JSON_ROW_BYTES, _JSON_HEAD_BYTES = 21, 2, 128
 
 
 class MatrixFile:
@@ -30,7 +32,8 @@ class MatrixFile:
             by_columns = min(matrix.shape) > 1 and abs(matrix.strides[0]) < abs(matrix.strides[1])
             self._head = _npy_header(matrix, by_columns)
             self._lines = matrix.T if by_columns else matrix
-        self.length = len(self._head) + self._lines.nbytes
+        self._dtype = sent_dtype(self._lines)
+        self.length = len(self._head) + self._lines.size * self._dtype.itemsize
 
     def __iter__(self) -> Iterator[bytes]:
         blocks = self._blocks()
@@ -42,12 +45,12 @@ class MatrixFile:
 
     def _blocks(self) -> Iterator[bytes]:
         count, length = self._lines.shape
-        entries = CHUNK_BYTES // self._lines.itemsize
+        entries = CHUNK_BYTES // self._dtype.itemsize
         lines = max(1, entries // length)
         for line in range(0, count, lines):
             for start in range(0, length, entries):
                 block = self._lines[line : line + lines, start : start + entries]
-                yield np.ascontiguousarray(block).tobytes()
+                yield np.ascontiguousarray(block, self._dtype).tobytes()
 
 
 def read_npy(chunks: Iterator[bytes], progress: Progress) -> Array:
@@ -86,12 +89,17 @@ def _at_least(length: int, start: bytes, chunks: Iterator[bytes]) -> bytes:
 
 def _npy_header(matrix: Array, by_columns: bool) -> bytes:
     file = io.BytesIO()
-    header = {"descr": matrix.dtype.str, "fortran_order": by_columns, "shape": matrix.shape}
+    header = {"descr": sent_dtype(matrix).str, "fortran_order": by_columns, "shape": matrix.shape}
     npy.write_array_header_1_0(file, header)
     return file.getvalue()
 
 
 def _bigint_json(matrix: Array) -> bytes:
-    """The type is named, so that every piece of one matrix has the same."""
+    """The type is named, so that every piece of one matrix has the same.
+
+    Spaces fill the file to its greatest length, so that no limit on its size can tell values apart.
+    """
     rows, cols = matrix.shape
-    return json.dumps({"rows": rows, "cols": cols, "dtype": "bigint", "data": matrix.tolist()}).encode()
+    document = {"rows": rows, "cols": cols, "dtype": "bigint", "data": matrix.tolist()}
+    length = _JSON_HEAD_BYTES + rows * (_JSON_ROW_BYTES + cols * _JSON_ENTRY_BYTES)
+    return json.dumps(document, separators=(",", ":")).encode().ljust(length)

@@ -19,6 +19,10 @@ from ._progress import Progress
 
 # What an entry of a query or of its product is taken to weigh, in cutting B into runs of columns.
 ENTRY_BYTES = 8
+# The same for a product that comes as text, and is held as Python's integers on the way.
+TEXT_ENTRY_BYTES = 64
+# Each prime is below 2**30, so a product that needs no more than these fits 64 bits.
+MOST_NARROW_PRIMES = 2
 
 
 class Top(tuple[Array, Array]):
@@ -68,6 +72,9 @@ class Hosted:
     It stays until `delete`, whatever becomes of this object. It has `shape`, `dtype` and `matvec`, so
     SciPy's iterative solvers take it as a linear operator. Its entries cannot be read back.
 
+    Unless it was hosted as `float64`, a float matrix gives `float32` products, even for a `float64` vector.
+    A solver may then report a tolerance that it has not reached.
+
     Attributes:
         id: What `Pool.hosted` finds it by.
         name: What it was called when it was hosted, if anything.
@@ -87,8 +94,9 @@ class Hosted:
         self._connection = connection
         self._path = f"/v1/hosted/{self.id}"
         self._modulus = modulus
-        # Once a product has been too wide for .npy, the next is asked for as JSON at once.
-        self._has_wide_products = False
+        # .npy holds no integer past 64 bits, and asking again as JSON would tell the workers that the
+        # product has one. So the format follows only what they know already.
+        self._may_be_wide = self.dtype.kind != "f" and not modulus and hosted["primes"] > MOST_NARROW_PRIMES
 
     def __repr__(self) -> str:
         name = f" {self.name!r}" if self.name else ""
@@ -111,7 +119,7 @@ class Hosted:
         A large B goes in runs of columns. Each run sees a concurrent change whole or not at all.
         """
         operand = self._as_query(b)
-        answers = self._in_runs(operand, self._multiply)
+        answers = self._in_runs(operand, self._multiply, as_text=self._may_be_wide)
         if len({len(answer.values) for answer in answers}) > 1:
             raise Error("the matrix grew between two runs of this query's columns; ask again")
         product = join([answer.values for answer in answers], axis=1)
@@ -181,11 +189,14 @@ class Hosted:
             raise ValueError(f"shapes {self.shape} and {operand.shape} do not multiply{hint}")
         return operand
 
-    def _in_runs(self, operand: Array, ask: Callable[[MatrixFile, Progress], _Answer]) -> list[_Answer]:
+    def _in_runs(
+        self, operand: Array, ask: Callable[[MatrixFile, Progress], _Answer], as_text: bool = False
+    ) -> list[_Answer]:
         """Asks for as many columns at once as fit a piece, and for fewer if the server's limits are lower."""
         b = operand[:, None] if operand.ndim == 1 else operand
         columns = b.shape[1]
-        width = min(columns, max(1, self._connection.piece_bytes // (ENTRY_BYTES * max(self.shape))))
+        column_bytes = max(self.shape) * (TEXT_ENTRY_BYTES if as_text else ENTRY_BYTES)
+        width = min(columns, max(1, self._connection.piece_bytes // column_bytes))
         answers = []
         start = 0
         with self._connection.progress() as progress:
@@ -198,8 +209,12 @@ class Hosted:
                     start += width
                 except Error as error:
                     if error.status == 413 and run.shape[1] > 1:
-                        width = run.shape[1] // 2
-                        continue
+                        # Integers that no 64-bit type holds together take more room than others, so
+                        # narrower runs would show the workers that B has them.
+                        if b.dtype != object:
+                            width = run.shape[1] // 2
+                            continue
+                        error.add_note("A lower piece_bytes for connect() sends fewer columns at once.")
                     if start and error.type.endswith("/invalid-matrix"):
                         error.add_note(f"B went in runs, and this one's column 1 is at index {start} of B.")
                     raise
@@ -212,17 +227,12 @@ class Hosted:
 
         def read_text(reply: httpx.Response) -> _Answer:
             product = read_json(reply)
-            self._has_wide_products = product["dtype"] == "bigint"
             return _Answer.of(reply, from_json(product["data"], product["dtype"]))
 
-        path = f"{self._path}/multiply"
-        if not self._has_wide_products:
-            try:
-                return self._connection.send(Request("POST", path, {"format": "npy"}, file), read_file)
-            except Error as error:
-                if not error.type.endswith("/lossy-format"):
-                    raise
-        return self._connection.send(Request("POST", path, {"format": "json"}, file), read_text)
+        format, read = ("json", read_text) if self._may_be_wide else ("npy", read_file)
+        return self._connection.send(
+            Request("POST", f"{self._path}/multiply", {"format": format}, file), read
+        )
 
     def _largest(self, file: MatrixFile, k: int) -> _Answer:
         def read(reply: httpx.Response) -> _Answer:

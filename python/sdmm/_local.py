@@ -31,7 +31,8 @@ def local(workers: int = 4, *, progress: bool | None = None, flags: Sequence[str
     Workers on your own machine show the protocol and add no privacy. The service keeps its data in a
     private temporary folder. Both go when the pool is closed or this process ends, hosted matrices included.
 
-    It runs the binary that `SDMM_BIN` names, or else the one that came with this package.
+    It runs the binary that `SDMM_BIN` names, or else the one that came with this package, or else the
+    `sdmm` on the PATH.
 
     Args:
         workers: How many, each its own trust domain. A product needs at least 2t + s + 1.
@@ -86,7 +87,10 @@ def _binary() -> str:
                 return os.path.abspath(found)
     if found := shutil.which("sdmm"):
         return os.path.abspath(found)
-    raise FileNotFoundError("the sdmm binary is missing: install this package with pip, or set SDMM_BIN")
+    raise FileNotFoundError(
+        "local() needs the sdmm binary, and this package was installed without it: set SDMM_BIN to its path, "
+        "or use connect() with a server"
+    )
 
 
 def _url_once_ready(server: subprocess.Popen[bytes], log: Path) -> str:

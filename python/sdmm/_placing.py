@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ._arrays import Array
+from ._arrays import Array, sent_dtype
 from ._connection import Connection, Request
 from ._errors import Error, Json
 from ._progress import Progress
@@ -75,7 +75,7 @@ def first_version(connection: Connection, path: str) -> Json:
 
 
 def _rows_per_piece(connection: Connection, matrix: Array) -> int:
-    return max(1, connection.piece_bytes // matrix[0].nbytes)
+    return max(1, connection.piece_bytes // (matrix.shape[1] * sent_dtype(matrix).itemsize))
 
 
 def _pieces(

@@ -25,6 +25,8 @@ class Pool:
 
     It keeps its connection until `close`, or the end of a `with` block. Threads may share it. A refusal
     raises `Error`, and an operand that is no real vector or matrix raises `TypeError` or `ValueError`.
+
+    It can be pickled for another process, and so can a `Hosted`. The pickle holds the key.
     """
 
     def __init__(self, connection: Connection) -> None:
@@ -33,6 +35,10 @@ class Pool:
 
     def __repr__(self) -> str:
         return f"<sdmm.Pool {self.url}>"
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Connection]]:
+        """A copy of a `local` pool uses the service, and closing the copy does not end it."""
+        return type(self), (self._connection,)
 
     def __enter__(self) -> Self:
         return self
@@ -58,7 +64,8 @@ class Pool:
         array. Nothing stays on the server, and Ctrl-C cancels the job.
 
         Args:
-            a: Whatever `numpy.asarray` makes a real vector or matrix of, or a hosted matrix.
+            a: Whatever `numpy.asarray` makes a real vector or matrix of, a column of vectors, or a hosted
+                matrix.
             b: Likewise, but not hosted.
             t: Colluding domains that learn nothing; 1 by default. 0 means no privacy.
             s: Domains that may be slow, dead or lying; 0 by default.
@@ -98,7 +105,7 @@ class Pool:
         machine's memory or the coordinator's. If that fails, or on Ctrl-C, what was sent is erased.
 
         Args:
-            a: Whatever `numpy.asarray` makes a real matrix of. A vector is one row.
+            a: Whatever `numpy.asarray` makes a real matrix of, or a column of vectors. A vector is one row.
             name: What to call it. Workers never see this.
             precision: By default `double` for `float64`, and `single` for other floats.
             bits: As for `multiply`, and it covers the queries too. Without it, an integer matrix takes
@@ -151,7 +158,8 @@ def connect(
     Args:
         url: By default `SDMM_SERVER`.
         key: By default `SDMM_API_KEY`, or what is in the file `SDMM_API_KEY_FILE`.
-        ca_cert: A PEM file to trust in place of the system's authorities; by default `SDMM_CA_CERT`.
+        ca_cert: A PEM file with the server's own certificate or its authority's, to trust in place of the
+            system's authorities; by default `SDMM_CA_CERT`.
         insecure_http: Allows plain HTTP off loopback; by default `SDMM_INSECURE_HTTP`.
         progress: Whether long work shows a line on standard error; by default, on a terminal or in a
             notebook.
@@ -164,7 +172,7 @@ def connect(
     connection = Connection(
         server,
         _access.api_key(key),
-        _access.tls_context(server, ca_cert),
+        _access.trusted_certificates(server, ca_cert),
         progress=progress,
         retry_seconds=retry_seconds,
         piece_bytes=int(piece_bytes),

@@ -1,9 +1,14 @@
-"""Certificates that OpenSSL made, pinned for a worker and given to `--ca-cert`."""
+"""Certificates that OpenSSL made, pinned for a worker and given to `--ca-cert` and to Python's `ca_cert`."""
+
+import shutil
+import subprocess
 
 import pytest
-from harness import Coordinator, Sdmm, until
+from harness import ADMIN_KEY, Coordinator, Sdmm, until
 from outside import certificate, command
 from pools import workers
+
+import sdmm
 
 # What the server shows, what its client trusts, and whether that serves.
 CASES = [
@@ -11,7 +16,9 @@ CASES = [
     ("leaf", "leaf", True),
     ("leaf", "authority", True),
     ("elsewhere", "elsewhere", True),
+    ("expired", "expired", True),
     ("elsewhere", "authority", False),
+    ("expired", "authority", False),
     ("leaf", "elsewhere", False),
     ("leaf", "stock", False),
 ]
@@ -24,6 +31,12 @@ def folder(tmp_path_factory):
     certificate(folder, "authority")
     certificate(folder, "leaf", "IP:127.0.0.1", issuer="authority")
     certificate(folder, "elsewhere", "DNS:elsewhere.example", issuer="authority")
+    shutil.copy(folder / "leaf.key", folder / "expired.key")
+    for step in [
+        "-x509toreq -in leaf.crt -signkey leaf.key -out expired.csr",
+        "-req -in expired.csr -CA authority.crt -CAkey authority.key -days 0 -out expired.crt",
+    ]:
+        subprocess.run(["openssl", "x509", "-copy_extensions", "copy", *step.split()], cwd=folder, check=True)
     return folder
 
 
@@ -48,3 +61,9 @@ def test_ca_cert(folder, keep, shown, trusted, serves):
     url = keep(Coordinator(*showing(folder, shown))).url.replace("http", "https")
     ran = command(url, "jobs", f"--ca-cert={folder / trusted}.crt")
     assert (ran.returncode, b"certificate" in ran.stderr) == ((0, False) if serves else (5, True)), ran.stderr
+    pool = keep(sdmm.connect(url, ADMIN_KEY, ca_cert=f"{folder / trusted}.crt"))
+    if serves:
+        assert pool.list_hosted() == pool.list_hosted() == []
+    else:
+        with pytest.raises(sdmm.Unreachable, match="certificate"):
+            pool.list_hosted()

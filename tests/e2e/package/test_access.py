@@ -3,6 +3,7 @@
 import gc
 import logging
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -103,7 +104,9 @@ def test_only_the_given_certificate_is_trusted(keep, tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="cannot read a PEM certificate"):
         sdmm.connect(url, ADMIN_KEY, ca_cert=tmp_path / "ours.key")
     monkeypatch.setenv("SDMM_CA_CERT", str(tmp_path / "ours.crt"))
-    assert keep(sdmm.connect(url, ADMIN_KEY)).multiply([2], [3]) == 6
+    pickled = pickle.dumps(keep(sdmm.connect(url, ADMIN_KEY)))
+    (tmp_path / "ours.crt").unlink()
+    assert keep(pickle.loads(pickled)).multiply([2], [3]) == 6
 
 
 @pytest.fixture
@@ -117,6 +120,7 @@ def leftovers(tmp_path, monkeypatch):
 def test_a_local_service_ends_with_its_pool(leftovers, monkeypatch):
     monkeypatch.setenv("SDMM_DATABASE_URL", "not for this one")
     with sdmm.local(workers=3) as pool:
+        pickle.loads(pickle.dumps(pool)).close()
         assert pool.multiply([2], [3]) == 6 and leftovers()
     assert leftovers() == []
 

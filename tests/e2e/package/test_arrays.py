@@ -5,6 +5,7 @@ import pickle
 import tracemalloc
 from decimal import Decimal
 
+import ml_dtypes
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +17,7 @@ from hypothesis.extra import numpy as arrays
 
 import sdmm
 from sdmm import _files
+from sdmm._arrays import as_operand
 from sdmm._progress import Progress
 
 RANDOM = np.random.default_rng(4)
@@ -59,6 +61,35 @@ def test_shapes_follow_matmul(pool, a, b):
     product = pool.multiply(a, b)
     assert (type(product), product.shape, product.dtype) == (type(a @ b), (a @ b).shape, np.int64)
     assert np.array_equal(product, a @ b)
+
+
+def test_vectors_in_a_list_a_column_or_an_object_array_are_rows(pool):
+    rows = list(SMALL.astype("f4"))
+    objects = np.fromiter(rows, object)
+    for a in rows, objects, pd.Series(rows, index=range(9, 3, -1)), list(np.ma.array(rows)):
+        product = pool.multiply(a, rows[0])
+        assert (product.dtype, product.tolist()) == (np.float32, (SMALL @ SMALL[0]).tolist())
+    wide = pd.Series([[2**64 - 1, 1], np.array([-3, 4])])
+    assert pool.multiply(wide, [1, 1]).tolist() == [2**64, 1]
+
+
+def test_a_list_of_rows_is_copied_only_once():
+    rows = list(RANDOM.standard_normal((500, 500)))
+    tracemalloc.start()
+    matrix = as_operand(rows, "a")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(matrix, rows) and peak < 1.2 * matrix.nbytes
+
+
+def test_bfloat16_counts_as_float32(connect, relay):
+    pool = connect(piece_bytes=3 * 4 * 4)
+    a = np.asfortranarray(SMALL / 4).astype(ml_dtypes.bfloat16)
+    product = pool.multiply(list(a), a.T)
+    assert (product.dtype, product.tolist()) == (np.float32, (SMALL @ SMALL.T / 16).tolist())
+    hosted = pool.host(a)
+    assert hosted.dtype == np.float32 and len(relay.seen("/rows")) == 1
+    np.testing.assert_allclose(hosted @ a[0], product[0], rtol=1e-6)
 
 
 def test_integers_that_numpy_would_round_stay_exact(pool):
@@ -108,6 +139,12 @@ def test_a_matrix_used_twice_is_uploaded_once_and_cannot_be_half_public(pool, re
         ([2**64], ValueError, "needs a modulus"),
         ([10**400, 0.5], ValueError, "too large for a float"),
         (np.ma.array([1], mask=[True]), ValueError, "masked entries"),
+        ([np.ma.array([1]), np.ma.array([2], mask=[True])], ValueError, "masked entries"),
+        ([[1.0], [np.ma.masked]], ValueError, "masked entries"),
+        (pd.Series([np.ma.array([1.0]), np.ma.array([2.0], mask=[True])]), ValueError, "masked entries"),
+        (pd.Series([[1], [2], [3, 4]]), ValueError, "index 2 is not a vector of length 1"),
+        (pd.Series([np.ones(1), None]), ValueError, "index 1 is not a vector of length 1"),
+        (pd.Series([np.ones((1, 1))]), ValueError, "has 3 dimensions"),
         (scipy.sparse.eye(1), TypeError, "toarray"),
         ([[1, 2]], ValueError, r"shapes \(1, 2\) and \(1,\)"),
     ],

@@ -4,6 +4,7 @@ import ast
 import inspect
 import json
 import re
+import tomllib
 import typing
 from contextlib import suppress
 from types import SimpleNamespace
@@ -167,6 +168,15 @@ def test_everything_public_has_a_docstring():
     members = [member for member in members if inspect.isfunction(member) or isinstance(member, property)]
     assert [thing for thing in public + members if not thing.__doc__] == []
     assert "add no privacy" in sdmm.local.__doc__
+
+
+def test_the_package_is_the_same_with_the_binary_and_without():
+    crate, with_binary, without = (
+        tomllib.loads((ROOT / path).read_text())
+        for path in ("Cargo.toml", "pyproject.toml", "python/pyproject.toml")
+    )
+    project = with_binary["project"] | {"version": crate["package"]["version"]}
+    assert without["project"].items() <= project.items()
 
 
 def run_program_of(page):

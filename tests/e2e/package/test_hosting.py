@@ -1,10 +1,13 @@
 """Hosted matrices through the package, against NumPy and Python's integers."""
 
 import json
+import multiprocessing
+import operator
 import os
 import pickle
 import warnings
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -72,6 +75,35 @@ def test_runs_of_different_integer_types_join_exactly(connect):
         product = np.array(a, object) @ np.array(b, object)
         assert (hosted @ b).tolist() == product.tolist()
         assert hosted.top(b, 1).values.tolist() == product.max(axis=0)[:, None].tolist()
+
+
+@pytest.mark.parametrize("dtype", ["i4", "i8"])
+def test_a_query_is_asked_once_whether_or_not_its_product_passes_64_bits(pool, relay, dtype):
+    views = []
+    for entry in 3, np.iinfo(dtype).max:
+        a = np.full((2, 8), entry, dtype)
+        hosted = pool.host(a)
+        relay.exchanges.clear()
+        for _ in range(2):
+            assert (hosted @ a[0]).tolist() == [8 * entry**2] * 2
+        views.append([(query.target.partition("?")[2], len(query.body)) for query in relay.exchanges])
+    assert len(views[0]) == 2 and views[0] == views[1]
+
+
+def test_a_query_is_never_cut_by_the_size_of_its_integers(keep):
+    server = keep(Coordinator("--local-workers", "3", "--max-upload-bytes", "800"))
+    hosted = keep(sdmm.connect(server.url, ADMIN_KEY)).host([[1, 1]])
+
+    def queries_for(first_column, columns):
+        b = [[entry] + [0] * (columns - 1) for entry in first_column]
+        before = hosted.describe()["queries"]
+        with suppress(sdmm.Error):
+            assert (hosted @ b).tolist() == [[sum(first_column)] + [0] * (columns - 1)]
+        return hosted.describe()["queries"] - before
+
+    # A query that might have been cut in another way is refused, and no worker sees it.
+    assert [queries_for([1, 2], columns) for columns in (8, 40, 80)] == [1, 1, 2]
+    assert [queries_for([-1, 2**63], columns) for columns in (8, 40, 80)] == [1, 0, 0]
 
 
 def test_every_piece_has_the_whole_matrixs_type(connect):
@@ -169,3 +201,10 @@ def test_a_forked_child_has_a_connection_of_its_own(pool, relay):
     assert np.array_equal(hosted @ B, PRODUCT)
     childs, parents = (query.client_port for query in relay.seen("/multiply"))
     assert childs != parents == relay.exchanges[0].client_port
+
+
+def test_another_process_uses_a_pickled_pool_and_matrix(pool):
+    hosted = pool.host(A)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as processes:
+        assert np.array_equal(processes.submit(operator.matmul, hosted, B).result(), PRODUCT)
+        assert np.array_equal(processes.submit(pool.multiply, hosted, B).result(), PRODUCT)
