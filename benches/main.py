@@ -9,6 +9,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 import codes
+import crowd
 import files
 import headline
 import hosted
@@ -24,7 +25,7 @@ from threadpoolctl import threadpool_info
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(hosted.hosted, hosted.replicas, hosted.ckks, hosted.pieces),
+        *(hosted.hosted, hosted.replicas, hosted.ckks, hosted.pieces, crowd.crowd),
         *(headline.kernel, rivals.fflas, headline.job, headline.small, rivals.mpc, files.csv),
         *(payoff.cost, payoff.types, codes.decoders, codes.straggler, planner.planner),
         *(links.links, links.searches),

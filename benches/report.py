@@ -44,7 +44,8 @@ class Figures(Table):
 
 
 def number(value: float) -> str:
-    return f"{value:,.{0 if value >= 99.5 else 1 if value >= 9.95 else 2}f}"
+    decimals = 0 if value >= 99.5 else 1 if value >= 9.95 else 2 if value >= 0.095 else 3
+    return f"{value:,.{decimals}f}"
 
 
 def seconds(value: float) -> str:
