@@ -5,12 +5,21 @@ use std::{fs, path::Path};
 /// From the top. Each may import those after it.
 const LAYERS: [&str; 8] = ["simulation", "cli", "server", "library", "protocol", "format", "engine", "math"];
 
+/// The coordinator's parts, from the top. Each may name those after it.
+const PARTS: [&str; 6] = ["jobs", "hosting", "leases", "products", "pool", "accounts"];
+
 /// What the code under a path must not name, besides the layers above it.
 const FORBIDDEN: &[(&str, &[&str])] = &[
     ("cli", &["sqlx"]),
     ("server", &["clap"]),
     ("server/api", &["store::", ".db.", ".blobs.", "sqlx"]),
     ("server/coordinator", &["axum", "sqlx", "api::App"]),
+    ("server/coordinator/hosting", &["JobRow", "reqwest"]),
+    ("server/coordinator/jobs", &["HostedRow", "Keeper", "reqwest"]),
+    ("server/coordinator/leases", &["JobRow", "HostedRow"]),
+    ("server/coordinator/products", &["JobRow", "HostedRow", "reqwest"]),
+    ("server/coordinator/pool", &["JobRow", "HostedRow"]),
+    ("server/coordinator/accounts", &["WorkerRow"]),
     ("server/store", &["Problem", "StatusCode", "axum", "coordinator::"]),
     ("server/worker", &["coordinator::", "store::", "code::"]),
     ("protocol", &["clap", "sqlx"]),
@@ -89,6 +98,19 @@ fn imports_point_down() {
         let rules = FORBIDDEN.iter().filter(|(under, _)| path.starts_with(&format!("{under}/")));
         let forbidden = rules.flat_map(|(_, words)| words.iter().copied()).filter(|word| names(code, word));
         faults.extend(upward.chain(forbidden).map(|name| format!("{path} names {name}")));
+    }
+    assert!(faults.is_empty(), "{faults:#?}");
+}
+
+#[test]
+fn the_coordinators_parts_import_only_those_below() {
+    let mut faults = Vec::new();
+    for (path, code) in sources(Path::new("src/server/coordinator")) {
+        let Some((part, _)) = path["server/coordinator/".len()..].split_once('/') else { continue };
+        let own =
+            PARTS.iter().position(|other| *other == part).unwrap_or_else(|| panic!("{path} is in no part"));
+        let above = PARTS[..own].iter().map(|other| format!("{other}::")).chain(["Coordinator".into()]);
+        faults.extend(above.filter(|word| names(&code, word)).map(|word| format!("{path} names {word}")));
     }
     assert!(faults.is_empty(), "{faults:#?}");
 }

@@ -1,6 +1,6 @@
 //! Puts the rounds' products together, in the order of the rounds.
 
-use super::{Source, Tile};
+use super::{Rounds, Tile};
 use crate::math::{
     field::{Field, Modulus, Shape},
     matrix::Matrix,
@@ -16,7 +16,7 @@ pub(super) struct Assembly {
 }
 
 impl Assembly {
-    pub(super) fn new(source: &dyn Source) -> Self {
+    pub(super) fn new(source: &dyn Rounds) -> Self {
         Self {
             assembler: source.assembler(),
             shape: source.shape(),

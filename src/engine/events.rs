@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Source, Tile, assembly::Assembly};
+use super::{Rounds, Tile, assembly::Assembly};
 use crate::math::{
     code::{Liars, Masking, ReusedLeft, ShareRequest, Weights},
     matrix::Matrix,
@@ -48,8 +48,10 @@ pub(crate) enum Note {
         domain: Arc<str>,
         ending: Ending,
     },
-    /// A round is to start again with fresh masks.
-    Retrying,
+    /// A round is to start again with fresh masks. It has stalled if its shares went unanswered, not refused.
+    Retrying {
+        has_stalled: bool,
+    },
     /// A round's product is decoded and verified.
     Decoded,
     /// Too few domains are usable for a round to start.
@@ -78,6 +80,11 @@ pub(crate) enum Failure {
     /// No reply, or one that is not a whole answer. It may not even be the worker's.
     #[error("{0}")]
     NoAnswer(String),
+    /// The worker takes no request of that size.
+    #[error("{0}")]
+    TooLarge(String),
+    #[error("it does not hold the share")]
+    NotHeld,
     /// A whole answer, and a false one.
     #[error("its answer is not the product of its share")]
     Lie,
@@ -106,7 +113,7 @@ pub(crate) struct Work(pub(super) Step);
 pub(crate) struct Output(pub(super) StepOutput);
 
 pub(super) enum Step {
-    Mask { round: usize, source: Arc<dyn Source>, left: Option<Arc<ReusedLeft>>, decodes_on_arrival: bool },
+    Mask { round: usize, source: Arc<dyn Rounds>, left: Option<Arc<ReusedLeft>>, decodes_on_arrival: bool },
     Decode { round: usize, masking: Arc<Masking>, weights: Weights, answers: Vec<Option<Arc<Vec<u32>>>> },
     Assemble { assembly: Box<Assembly>, tile: Tile, product: Vec<u32> },
     Finish(Box<Assembly>),

@@ -15,16 +15,16 @@ mod lefts;
 mod meter;
 mod product;
 pub(crate) mod queue;
+mod rounds;
 mod schedule;
-mod source;
 mod standings;
 mod tiling;
 
 pub(crate) use events::{Action, Ending, Event, Failure, Halt, Note, RequestId, Withdrawal, Work};
 pub(crate) use meter::{Exchange, Meter};
 pub(crate) use product::{Product, Retries};
+pub(crate) use rounds::{Rounds, Tile, TiledOperands};
 pub(crate) use schedule::{Accepted, Limits, Schedule, Task, plan_for_pool};
-pub(crate) use source::{Source, Tile, TiledOperands};
 pub(crate) use standings::Standings;
 pub(crate) use tiling::{CHUNK_BYTES, Tiling, UNSPLIT_BYTES, cuts};
 

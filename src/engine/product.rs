@@ -7,7 +7,7 @@
 use std::{collections::VecDeque, sync::Arc, time::Duration};
 
 use super::{
-    Action, Event, Halt, Note, Pool, Source, Standings, Tile, Time,
+    Action, Event, Halt, Note, Pool, Rounds, Standings, Tile, Time,
     assembly::Assembly,
     can_serve,
     context::Context,
@@ -54,7 +54,7 @@ pub(crate) struct Product<R> {
 
 /// What all rounds of a product have in common.
 struct Setting<R> {
-    source: Arc<dyn Source>,
+    source: Arc<dyn Rounds>,
     retries: Retries,
     began: Time,
     lefts: Lefts<R>,
@@ -63,7 +63,7 @@ struct Setting<R> {
 }
 
 impl<R: Clone + PartialEq> Product<R> {
-    pub(crate) fn new(source: Arc<dyn Source>, retries: Retries, standings: Standings, now: Time) -> Self {
+    pub(crate) fn new(source: Arc<dyn Rounds>, retries: Retries, standings: Standings, now: Time) -> Self {
         Self {
             assembly: Some(Box::new(Assembly::new(&*source))),
             setting: Setting { source, retries, began: now, lefts: Lefts::new(), has_had_a_setback: false },
@@ -321,7 +321,7 @@ impl<R: Clone + PartialEq> Round<R> {
         if gives_up {
             return Err(Halt::TooFewDomains);
         }
-        cx.note(Note::Retrying);
+        cx.note(Note::Retrying { has_stalled: *setback == Setback::Stalled });
         Ok(())
     }
 

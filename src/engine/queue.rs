@@ -1,4 +1,4 @@
-//! Which job gets a coordinator's next free slot.
+//! Which job gets a coordinator's next free slot. Each lane of hosting work has such a queue too.
 //!
 //! Jobs wait in the database until they are claimed. A claimed job that must wait for domains is
 //! parked: it gives up its slot and its memory, and takes its turn again under the same limits.
@@ -197,6 +197,13 @@ impl Queue {
     pub(crate) fn is_running(&self, id: &str) -> bool {
         self.jobs.get(id).is_some_and(|job| job.state == State::Running)
     }
+}
+
+/// How long abandoned work waits before it is claimed again. Pieces that keep dying together are spread out,
+/// so that the one which kills its coordinator does not use up the others' attempts.
+pub(crate) fn retry_delay(attempts: i64, max_attempts: u32, lease: Duration) -> Duration {
+    let leases = if attempts < max_attempts.into() { (attempts - 1).max(0) } else { 0 };
+    lease.mul_f64(leases as f64 * rand::random::<f64>())
 }
 
 /// What a job that needs this much must reserve.

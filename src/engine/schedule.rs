@@ -14,8 +14,8 @@ pub(crate) struct Limits {
     pub share_bytes: u64,
     /// The coordinator's whole budget.
     pub memory: u64,
-    /// What each worker may be asked to keep while a job runs.
-    pub kept_bytes: u64,
+    /// The room that a job's tiles may take on each worker.
+    pub tile_room: u64,
 }
 
 /// What a job asks for.
@@ -135,7 +135,7 @@ mod tests {
             let seen = [Dtype::I64, Dtype::U64, Dtype::Wide].map(|dtype| {
                 let operand = Summary { rows: 2000, cols: 2000, dtype, bits: 64 };
                 let arithmetic = Arithmetic::new(&Spec::default(), &operand, &operand).unwrap();
-                let limits = Limits { share_bytes: 256 << 20, memory: megabytes << 20, kept_bytes: 1 << 30 };
+                let limits = Limits { share_bytes: 256 << 20, memory: megabytes << 20, tile_room: 1 << 30 };
                 let task = Task::new(arithmetic, code::Request::default(), limits);
                 let accepted = Accepted { workers: 4, partition: Some(Partition { k: 1, m: 2, l: 1 }) };
                 [3, 8, 16].map(|pool| {

@@ -71,11 +71,11 @@ impl Tiling {
             }
         }
         let plain = Self::of_tiles(whole, tile, plan, limits, false);
-        if plain.tiles() == 1 || limits.kept_bytes == 0 {
+        if plain.tiles() == 1 || limits.tile_room == 0 {
             return plain;
         }
         let is_allowed = |tiling: &Self| {
-            tiling.lefts_at_once(plan) * left_bytes(plan.share_shape(tiling.tile)) <= limits.kept_bytes
+            tiling.lefts_at_once(plan) * left_bytes(plan.share_shape(tiling.tile)) <= limits.tile_room
                 && tiling.memory <= spare_memory.min(4 * limits.round_bytes())
                 && tiling.traffic(plan) <= WORTH_REUSING * plain.traffic(plan)
         };
@@ -233,8 +233,8 @@ mod tests {
         let whole = Shape { rows: 8192, inner: 8192, cols: 8192 };
         let partition = Some(Partition { k: 2, m: 2, l: 2 });
         let plan = code::plan(&code::Request { partition, ..code::Request::default() }).unwrap();
-        let sent = |kept_bytes, spare_memory| {
-            let limits = Limits { share_bytes: 256 << 20, memory: 12 << 30, kept_bytes };
+        let sent = |tile_room, spare_memory| {
+            let limits = Limits { share_bytes: 256 << 20, memory: 12 << 30, tile_room };
             let [left, right, _] =
                 Tiling::new(whole, &plan, limits, spare_memory).cut().share_words(plan.partition);
             (left + right) / (2.0 * 4096.0 * 4096.0)
@@ -257,15 +257,15 @@ mod tests {
             ),
             grid in proptest::array::uniform3(1..4_usize),
             t in 0..6_usize,
-            kept_bytes in prop_oneof![Just(0), 0..64_u64 << 20],
+            tile_room in prop_oneof![Just(0), 0..64_u64 << 20],
         ) {
             let whole = Shape { rows, inner, cols };
             let plan = plan(whole, grid, t);
-            let limits = Limits { share_bytes: 4 << 20, memory: 1 << 30, kept_bytes };
+            let limits = Limits { share_bytes: 4 << 20, memory: 1 << 30, tile_room };
             let tiling = Tiling::new(whole, &plan, limits, u64::MAX);
             if tiling.reuses_left {
                 let kept = plan.primes.len() as u64 * left_bytes(plan.share_shape(Shape { inner, ..tiling.tile }));
-                prop_assert!(kept <= kept_bytes);
+                prop_assert!(kept <= tile_room);
             }
             let tiles = (0..2 * tiling.tiles()).map(|round| tiling.tile_of(round, 2));
             let volume: usize = tiles.map(|tile| tile.rows.len() * tile.inner.len() * tile.cols.len()).sum();

@@ -34,8 +34,8 @@ pub(crate) fn parse_timing(header: &[u8]) -> Option<Duration> {
 /// The longest name of a held share.
 pub(crate) const MAX_NAME_LEN: usize = 128;
 
-/// A share with this in its name serves a running job, and need not outlast a restart.
-pub(crate) const TILE_MARK: &str = "-tile-";
+#[cfg(feature = "server")]
+pub(crate) use crate::engine::hosted::TILE_MARK;
 
 /// Whether a worker can hold a share under this name. Such a name is safe in a URL and as a file's.
 pub(crate) fn is_share_name(name: &str) -> bool {
@@ -60,7 +60,19 @@ pub(crate) struct ShareList {
     pub shares: Vec<String>,
     /// The bytes of entries in the largest share that the worker would take now.
     pub free_bytes: u64,
+    /// The bytes that the worker holds, of any installation.
+    pub held_bytes: Option<u64>,
+    /// The worker has the memory for any query of one column whose request and reply together are no larger.
+    pub query_bytes: Option<u64>,
+    /// Sent back as [`SINCE`], it gets a list of only what has changed.
+    pub cursor: Option<String>,
+    /// Present in just such a list: the names that have gone. `shares` then has those that have come.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub gone: Option<Vec<String>>,
 }
+
+/// The query parameter of `GET` [`SHARES_PATH`] that takes a cursor.
+pub(crate) const SINCE: &str = "since";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum WireError {

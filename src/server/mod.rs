@@ -27,7 +27,7 @@ use crate::{
         secret,
     },
     server::{
-        coordinator::{Coordinator, Pool},
+        coordinator::Coordinator,
         http::Listener,
         resources::Budget,
         store::{Blobs, Db, WorkerRow},
@@ -56,9 +56,9 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     // Whatever is in here is aborted when the service ends.
     let mut background = JoinSet::new();
     let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;
-    let pool = Pool::new(local, plain_workers);
-    pool.refresh(&db).await?;
-    let coordinator = Arc::new(Coordinator::new(config, db, blobs, pool, Budget::new(memory)));
+    let coordinator = Coordinator::new(config, db, blobs, Budget::new(memory), local, plain_workers);
+    coordinator.pool.refresh().await?;
+    let coordinator = Arc::new(coordinator);
 
     let server = tokio::spawn(listener.serve(api::router(coordinator.clone(), api), stopping.clone()));
     let this = coordinator.clone();
@@ -66,14 +66,12 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
 
     Ok(async move {
         let drain = coordinator.config.drain;
-        let hosting = tokio::spawn(coordinator.clone().keep_hosted(draining.clone()));
-        let jobs = tokio::spawn(coordinator.drive(draining.clone()));
+        let working = coordinator.work(draining.clone());
         let end_of_drain = async {
             draining.cancelled().await;
             Instant::now() + drain
         };
-        let (deadline, ()) = tokio::join!(end_of_drain, async { resources::joined(jobs.await).await });
-        resources::joined(hosting.await).await;
+        let (deadline, ()) = tokio::join!(end_of_drain, working);
         stopping.cancel();
         let _ = timeout_at(deadline.max(Instant::now() + LAST_REQUESTS), server).await;
         drop(background);

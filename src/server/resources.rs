@@ -1,13 +1,16 @@
-//! Sharing out this process's memory and processors.
+//! Sharing out this process's memory and processors, and its clock.
 
 use std::{
     sync::{Arc, LazyLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::protocol::problem::{Kind, Problem};
+use crate::{
+    engine::Time,
+    protocol::problem::{Kind, Problem},
+};
 
 /// Memory is counted in units of this many bytes, since a semaphore's requests are 32-bit.
 const UNIT: u64 = 4096;
@@ -53,6 +56,18 @@ impl Budget {
         Reservation(permit.expect("the semaphore is never closed"))
     }
 
+    /// Waiting in line holds up every request behind it, so this lets others pass for a while first.
+    pub(crate) async fn reserve_yielding(&self, bytes: u64, yields_for: Duration) -> Reservation {
+        let end = uptime() + yields_for;
+        while uptime() < end {
+            if let Some(reservation) = self.try_reserve(bytes) {
+                return reservation;
+            }
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+        self.reserve(bytes).await
+    }
+
     pub(crate) fn check_fits(&self, bytes: u64) -> Result<(), Problem> {
         if bytes > self.total {
             return Err(Kind::TooLarge.because(format!(
@@ -91,6 +106,22 @@ impl Reservation {
 /// The default budget: 60 % of the memory that this process may use. Where that cannot be told, 2 GiB.
 pub(crate) fn default_memory() -> u64 {
     super::memory_limit::of_this_process().map_or(2 << 30, |limit| limit / 5 * 3)
+}
+
+static STARTED: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// The engine's time. Setting the system's clock does not move it.
+pub(crate) fn uptime() -> Time {
+    STARTED.elapsed()
+}
+
+/// Waits until that [`uptime`], or for ever.
+pub(crate) async fn sleep_until(time: Option<Time>) {
+    match time {
+        Some(time) if time <= uptime() => {}
+        Some(time) => tokio::time::sleep_until((*STARTED + time).into()).await,
+        None => std::future::pending().await,
+    }
 }
 
 pub(crate) fn cores() -> usize {

@@ -113,7 +113,7 @@ impl<'a> Scenario<'a> {
             world,
             working,
             slots,
-            limits: Limits { share_bytes: 256 << 20, memory, kept_bytes: 1 << 30 },
+            limits: Limits { share_bytes: 256 << 20, memory, tile_room: 1 << 30 },
             largest_size,
             backlog: Backlog::default(),
             queue: Queue::new(slots, memory),

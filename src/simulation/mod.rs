@@ -4,7 +4,6 @@
 //! names its scenario's seed.
 
 pub(crate) mod backlog;
-mod holders;
 mod hosting;
 mod jobs;
 mod network;
@@ -39,6 +38,7 @@ fn simulate(scenario: fn(ChaCha8Rng, &mut Tally), goal: &str, default_count: u64
     for seed in setting("SDMM_SIMULATION_SEED", 1).. {
         let run = panic::AssertUnwindSafe(|| scenario(ChaCha8Rng::seed_from_u64(seed), &mut tally));
         assert!(panic::catch_unwind(run).is_ok(), "the scenario with seed {seed} failed");
+        assert!(tally.get(goal) > 0, "no scenario reaches the goal");
         if tally.get(goal) >= count {
             break;
         }

@@ -98,7 +98,7 @@ impl Running {
                     world.quarantine(&domain);
                     tally.count("liars named");
                 }
-                Action::Note(Note::Retrying) => tally.count("fresh maskings"),
+                Action::Note(Note::Retrying { .. }) => tally.count("fresh maskings"),
                 Action::Note(note) => assert_ne!(note, Note::Inconsistent),
                 Action::Finish(outcome) => {
                     assert!(self.in_flight.is_empty(), "a request outlived its product");
@@ -107,6 +107,10 @@ impl Running {
             }
         }
         None
+    }
+
+    pub(super) fn abandon(self, world: &mut World) {
+        self.in_flight.values().for_each(|&(replica, _)| world.replicas[replica].in_flight -= 1);
     }
 
     fn end_request(&mut self, id: RequestId, world: &mut World) {

@@ -8,10 +8,9 @@ fn placed(worker: &StandIn) -> usize {
     worker.keeping(|keeping| keeping.placed.len())
 }
 
-fn move_to(service: &Service, worker: &StandIn, domain: &str) {
+fn remove(service: &Service, worker: &StandIn) {
     let registered = service.workers().into_iter().find(|other| other["url"] == worker.url).unwrap();
     service.delete(&format!("/v1/workers/{}", registered["id"].as_str().unwrap())).expect(204);
-    service.register(&worker.url, domain);
 }
 
 #[test]
@@ -53,11 +52,10 @@ fn a_domain_that_takes_in_anothers_worker_gets_nothing_more_of_that_masking() {
         let workers = hosting_pool(&service, 3);
         let a = secret_rows(1, 4);
         let hosted = Hosted::new(&service, &a, json!({}));
-        move_to(&service, &workers[0], "d1");
-        workers[..2]
-            .iter()
-            .skip(usize::from(!is_wiped))
-            .for_each(|worker| worker.keeping(|keeping| keeping.held.clear()));
+        remove(&service, &workers[0]);
+        workers[0].keeping(|keeping| keeping.held.retain(|_, _| !is_wiped));
+        service.register(&workers[0].url, "d1");
+        workers[1].keeping(|keeping| keeping.held.clear());
         match is_wiped {
             true => until("a repair is refused", || service.process.log().contains("another domain's share")),
             false => drop(hosted.multiply(&vec![vec![1]; 8]).problem(503, "too-few-holders")),

@@ -2,64 +2,88 @@
 
 use std::time::Duration;
 
+use super::timing::{FORGIVEN_AFTER, LONGEST_EXCUSED_PAUSE, SHORTEST_PAUSE};
 use crate::engine::Time;
 
-const SHORTEST: Duration = Duration::from_millis(250);
-const LONGEST: Duration = Duration::from_secs(3600);
-/// The least quiet time after which past attempts are forgotten.
-const FORGIVEN_AFTER: Duration = Duration::from_secs(30);
-
-/// It is longer by this many times as long as the work took, or a worker could time its faults to it.
+/// Work that has come back this often in a row is no mishap.
+const PERSISTENT: u32 = 4;
+/// Persistent work takes at most one part in this many of the time. Otherwise a worker could lose its
+/// shares right after each repair, and keep the coordinator busy.
 const QUIET_FACTOR: u32 = 20;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Backoff {
     attempts: u32,
-    not_before: Time,
+    pub not_before: Time,
+    /// How far [`Self::excuse`] may bring `not_before` forward.
+    earliest: Time,
     forgiven_at: Time,
 }
 
 impl Backoff {
-    pub(super) fn allows(self, now: Time) -> bool {
-        now >= self.not_before
+    /// Whether the work keeps coming back, with no quiet time between.
+    pub(super) fn is_persistent(self, now: Time) -> bool {
+        now < self.forgiven_at && self.attempts >= PERSISTENT
     }
 
-    /// How often the work has come back without a quiet time between.
-    pub(super) fn attempts(self, now: Time) -> u32 {
-        if now < self.forgiven_at { self.attempts } else { 0 }
-    }
-
-    /// Records an attempt that ran from `began` until `now`. The next waits as long as this one
-    /// took, doubled for each one before.
-    pub(super) fn record(&mut self, began: Time, now: Time) {
-        let earlier = self.attempts(began);
+    /// Records an attempt that ran from `began` until `now`. The next waits as long as this one took,
+    /// doubled for each one before, up to `longest`.
+    pub(super) fn record(&mut self, began: Time, now: Time, succeeded: bool, longest: Duration) {
+        let earlier = if began < self.forgiven_at { self.attempts } else { 0 };
         let took = now - began;
-        let pause =
-            if earlier == 0 { SHORTEST } else { (took.max(SHORTEST) * (1 << earlier.min(20))).min(LONGEST) };
+        let doubled = (took.max(SHORTEST_PAUSE) * (1 << earlier.min(20))).min(longest.max(took));
+        let pause = if earlier == 0 { SHORTEST_PAUSE } else { doubled };
+        let quiet = QUIET_FACTOR * took;
+        let least = match (earlier + 1 >= PERSISTENT, succeeded) {
+            (false, _) => Duration::ZERO,
+            (true, false) => quiet.min(LONGEST_EXCUSED_PAUSE),
+            (true, true) => quiet,
+        };
         *self = Self {
             attempts: earlier + 1,
             not_before: now + pause,
-            forgiven_at: now + 2 * pause + FORGIVEN_AFTER + QUIET_FACTOR * took,
+            earliest: now + least.min(pause),
+            forgiven_at: now + 2 * pause + FORGIVEN_AFTER + quiet,
         };
+    }
+
+    /// Holds the work back until then, with no excuse, and counts no attempt.
+    pub(super) fn hold_until(&mut self, time: Time) {
+        (self.not_before, self.earliest) = (time, time);
+    }
+
+    /// The cause may be gone, or a query is waiting, so the work may be tried again sooner.
+    pub(super) fn excuse(&mut self) {
+        self.not_before = self.earliest;
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{super::timing::LONGEST_PAUSE, *};
 
-    #[test]
-    fn work_that_always_comes_back_takes_a_vanishing_part_of_the_time() {
-        let second = Duration::from_secs(1);
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// The seconds of a day that go to work which takes ten, and always comes back.
+    fn busy_seconds(is_excused: bool) -> u32 {
         let mut backoff = Backoff::default();
         let mut busy = 0;
-        for now in (0..24 * 3600).map(|seconds| second * seconds) {
-            if backoff.allows(now) {
-                backoff.record(now, now + 10 * second);
+        for now in (0..24 * 3600).map(|seconds| SECOND * seconds) {
+            if is_excused {
+                backoff.excuse();
+            }
+            if now >= backoff.not_before {
+                backoff.record(now, now + 10 * SECOND, true, LONGEST_PAUSE);
                 busy += 10;
             }
         }
-        assert!((100..400).contains(&busy), "{busy}");
-        assert_eq!(backoff.attempts(28 * 3600 * second), 0);
+        assert!(backoff.is_persistent(24 * 3600 * SECOND) && !backoff.is_persistent(28 * 3600 * SECOND));
+        busy
+    }
+
+    #[test]
+    fn work_that_always_comes_back_takes_a_small_part_of_the_time() {
+        assert!((100..400).contains(&busy_seconds(false)));
+        assert!(busy_seconds(true) <= 24 * 3600 / QUIET_FACTOR);
     }
 }

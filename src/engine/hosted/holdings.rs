@@ -2,95 +2,99 @@
 //!
 //! Which replica holds a share is soft state, found by asking. Which domain may is in the placement.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::Arc,
-    time::Duration,
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    Layout, Placement, Room, SegmentId, SegmentInfo, ShareName, Version, listing::Held, timing::RESTART_TIME,
+};
+use crate::{
+    engine::{Time, UNSPLIT_BYTES},
+    math::code::Recipient,
 };
 
-use super::{Placement, SegmentId, ShareName, Version};
-use crate::math::code::{Code, Recipient};
+/// What the driver knows of the workers' shares just now.
+pub(crate) trait Holders {
+    /// Equal only to itself: a worker that registers anew is another.
+    type Replica: Clone + PartialEq;
 
-/// A share that queries can do without is not copied from a replica that may only be restarting.
-const RESTART_TIME: Duration = Duration::from_secs(30);
-
-/// The shares of this installation that one worker holds.
-#[derive(Clone, Default, PartialEq)]
-pub(crate) struct Inventory {
-    shares: HashSet<ShareName>,
-    /// For each placement, the point of its shares here, or `None` if they have several.
-    points: HashMap<u64, Option<usize>>,
+    /// The domains that have a worker, or `only` those, with their shares of one placement or else their tiles.
+    fn sites(&self, placement: Option<u64>, only: Option<&[String]>) -> Vec<Site<Self::Replica>>;
 }
 
-impl FromIterator<ShareName> for Inventory {
-    fn from_iter<I: IntoIterator<Item = ShareName>>(names: I) -> Self {
-        let mut inventory = Self::default();
-        names.into_iter().for_each(|name| inventory.insert(name));
-        inventory
-    }
-}
-
-impl Inventory {
-    pub(crate) fn insert(&mut self, name: ShareName) {
-        self.shares.insert(name);
-        let point = self.points.entry(name.segment.placement).or_insert(Some(name.point));
-        *point = point.filter(|&point| point == name.point);
-    }
-
-    /// Which point the worker has seen is not forgotten.
-    pub(crate) fn remove(&mut self, name: &ShareName) {
-        self.shares.remove(name);
-    }
-
-    pub(crate) fn holds(&self, name: &ShareName) -> bool {
-        self.shares.contains(name)
-    }
-
-    pub(crate) fn names(&self) -> impl Iterator<Item = &ShareName> {
-        self.shares.iter()
-    }
-
-    /// Whether it has a share of the placement at any point but `own`. It must get nothing more of that.
-    pub(crate) fn has_anothers_share(&self, placement: u64, own: Option<usize>) -> bool {
-        self.points.get(&placement).is_some_and(|point| point.is_none() || *point != own)
-    }
-}
-
-/// A replica `R`, as far as hosting goes.
+/// A replica `R`, as its [`Listing`](super::Listing) shows it.
 pub(crate) struct Holder<R> {
     pub replica: R,
-    /// What it holds, or for how long it has been unable to say.
-    pub inventory: Result<Arc<Inventory>, Duration>,
+    /// In milliseconds since 1970.
+    pub(super) registered_at: i64,
+    /// Empty while it is silent.
+    pub(super) held: Arc<Held>,
+    /// Of all placements.
+    pub(super) share_count: usize,
+    pub(super) room: Room,
+    pub(super) silent_since: Option<Time>,
+    pub(super) cannot_host: bool,
+    pub(super) listed_since: Option<Time>,
+    pub(super) asked_at: Option<Time>,
+    pub(super) period: [Duration; 2],
+}
+
+impl<R> Holder<R> {
+    pub(super) fn holds(&self, name: ShareName) -> bool {
+        self.held.names.contains(&name)
+    }
+
+    /// A worker cannot have queries cut to less than a share that travels whole.
+    fn query_bytes(&self) -> u64 {
+        self.room.query_bytes.map_or(u64::MAX, |bytes| bytes.max(UNSPLIT_BYTES))
+    }
+
+    fn has_memory_for(&self, layout: &Layout) -> bool {
+        layout.share_row_bytes() < self.query_bytes()
+    }
 }
 
 /// A domain with at least one registered replica.
 pub(crate) struct Site<R> {
-    pub domain: String,
+    pub domain: Arc<str>,
     pub replicas: Vec<Holder<R>>,
     pub is_quarantined: bool,
-    /// False if all its workers are from before hosting.
-    pub can_host: bool,
-    /// It lists its shares, but keeps refusing them, losing them or failing its queries.
-    pub is_failing: bool,
-    /// The placements that it is known to have had another domain's share of.
-    pub tainted: Vec<u64>,
 }
 
 impl<R> Site<R> {
-    fn is_available(&self) -> bool {
-        !self.is_quarantined && self.replicas.iter().any(|holder| holder.inventory.is_ok())
+    /// The replicas that can say what they hold.
+    pub(super) fn listed(&self) -> impl Iterator<Item = &Holder<R>> {
+        self.replicas.iter().filter(|holder| holder.silent_since.is_none())
     }
 
-    /// Whether one of its workers has brought a share of the placement from another domain.
-    fn has_anothers_share(&self, placement: &Placement) -> bool {
-        let own = placement.domains.iter().position(|domain| *domain == self.domain);
-        let mut inventories = self.replicas.iter().filter_map(|holder| holder.inventory.as_ref().ok());
-        self.tainted.contains(&placement.id)
-            || inventories.any(|inventory| inventory.has_anothers_share(placement.id, own))
+    pub(super) fn is_available(&self) -> bool {
+        !self.is_quarantined && self.listed().next().is_some()
     }
 
-    fn is_sound(&self) -> bool {
-        self.is_available() && !self.is_failing
+    pub(super) fn free_bytes(&self) -> u64 {
+        self.listed().fold(0, |sum, holder| sum.saturating_add(holder.room.free_bytes))
+    }
+
+    /// False if all its workers are from before hosting.
+    pub(crate) fn can_host(&self) -> bool {
+        self.replicas.iter().any(|holder| !holder.cannot_host)
+    }
+
+    /// Whether one of its workers has the memory for one column of a query.
+    pub(crate) fn has_memory_for(&self, layout: &Layout) -> bool {
+        self.replicas.iter().any(|holder| !holder.cannot_host && holder.has_memory_for(layout))
+    }
+
+    /// The largest query that all these domains' workers take, of those that can serve the matrix at all.
+    pub(crate) fn query_bytes<'a>(sites: impl IntoIterator<Item = &'a Self>, layout: &Layout) -> u64
+    where
+        R: 'a,
+    {
+        let holders = sites.into_iter().flat_map(|site| &site.replicas);
+        holders
+            .filter(|holder| holder.has_memory_for(layout))
+            .map(Holder::query_bytes)
+            .min()
+            .unwrap_or(u64::MAX)
     }
 }
 
@@ -102,185 +106,168 @@ pub(crate) enum DomainState {
     Quarantined,
 }
 
-/// The pool, as one hosted matrix sees it.
+/// The domains of one placement, and what they hold of it.
 pub(crate) struct Holdings<'a, R> {
-    /// One for each prime.
-    pub codes: &'a [Arc<Code>],
-    pub sites: Vec<Site<R>>,
+    pub(super) layout: &'a Layout,
+    pub(super) placement: &'a Placement,
+    /// By point. `None` for a domain that has no worker left.
+    sites: Vec<Option<Site<R>>>,
+    /// By point: whether the domain has had another domain's share, and must get nothing more.
+    barred: Vec<bool>,
 }
 
-impl<R: Clone> Holdings<'_, R> {
-    fn site(&self, domain: &str) -> Option<&Site<R>> {
-        self.sites.iter().find(|site| site.domain == domain)
+impl<'a, R: Clone> Holdings<'a, R> {
+    pub(super) fn new<P: Holders<Replica = R>>(
+        layout: &'a Layout,
+        placement: &'a Placement,
+        pool: &P,
+        is_tainted: impl Fn(&str) -> bool,
+    ) -> Self {
+        let mut found = pool.sites(Some(placement.id), Some(&placement.domains));
+        let mut take = |domain: &String| {
+            found.iter().position(|site| *site.domain == **domain).map(|place| found.swap_remove(place))
+        };
+        let sites: Vec<_> = placement.domains.iter().map(&mut take).collect();
+        let is_barred = |point: usize| {
+            // What one replica has seen, its whole domain has.
+            let mut seen = sites[point].iter().flat_map(Site::listed).flat_map(|holder| &holder.held.points);
+            is_tainted(&placement.domains[point]) || seen.any(|&other| other != point)
+        };
+        Self { layout, placement, barred: (0..sites.len()).map(is_barred).collect(), sites }
     }
 
-    /// The replicas that may be sent anything at this point of the placement, and what they hold.
-    /// What one replica has seen, its whole domain has.
-    pub(crate) fn eligible<'a>(&'a self, placement: &Placement, point: usize) -> Vec<(&'a R, &'a Inventory)> {
-        let site = self
-            .site(&placement.domains[point])
-            .filter(|site| !site.is_quarantined && !site.has_anothers_share(placement));
-        let replicas = site.iter().flat_map(|site| &site.replicas);
-        replicas.filter_map(|holder| Some((&holder.replica, &**holder.inventory.as_ref().ok()?))).collect()
+    pub(super) fn points(&self) -> std::ops::Range<usize> {
+        0..self.sites.len()
+    }
+
+    pub(super) fn site(&self, point: usize) -> Option<&Site<R>> {
+        self.sites[point].as_ref()
+    }
+
+    pub(super) fn is_barred(&self, point: usize) -> bool {
+        self.barred[point]
+    }
+
+    /// The replicas that may be sent anything at this point.
+    pub(super) fn eligible(&self, point: usize) -> impl Iterator<Item = &Holder<R>> {
+        let site = self.site(point).filter(|site| !site.is_quarantined && !self.barred[point]);
+        site.into_iter().flat_map(Site::listed)
     }
 
     /// The points whose domains can be sent shares now.
-    pub(crate) fn open_points(&self, placement: &Placement) -> Vec<usize> {
-        (0..placement.domains.len()).filter(|&point| !self.eligible(placement, point).is_empty()).collect()
+    pub(super) fn open_points(&self) -> Vec<usize> {
+        self.points().filter(|&point| self.eligible(point).next().is_some()).collect()
     }
 
-    /// Whether the answers of these points determine a product.
-    pub(crate) fn suffice(&self, points: &[usize]) -> bool {
-        self.codes.iter().all(|code| points.len() == code.workers() || code.decodes(points))
+    /// Whether enough domains can be sent shares for a query.
+    pub(crate) fn can_place(&self) -> bool {
+        self.layout.suffice(&self.open_points())
     }
 
-    /// Whether enough domains are there to take new segments.
-    pub(crate) fn can_place(&self, version: Option<&Version>) -> bool {
-        match version {
-            Some(version) => self.suffice(&self.open_points(&version.placement)),
-            None => self.place(None).is_some(),
-        }
+    pub(crate) fn query_bytes(&self) -> u64 {
+        Site::query_bytes(self.sites.iter().flatten(), self.layout)
     }
 
-    fn holders(&self, placement: &Placement, name: ShareName) -> Vec<R> {
-        let holders =
-            self.eligible(placement, name.point).into_iter().filter(|(_, inventory)| inventory.holds(&name));
-        holders.map(|(replica, _)| replica.clone()).collect()
+    /// The most hosting replicas that any of the domains has.
+    pub(super) fn most_replicas(&self) -> usize {
+        let count = |site: &Site<R>| site.replicas.iter().filter(|holder| !holder.cannot_host).count();
+        self.sites.iter().flatten().map(count).max().unwrap_or(1)
     }
 
     /// The domains to send a query of one segment and prime to, each at its own point.
-    pub(crate) fn recipients(
-        &self,
-        placement: &Placement,
-        segment: SegmentId,
-        prime: usize,
-    ) -> Vec<Recipient<R>> {
-        let recipient = |(point, domain): (usize, &String)| Recipient {
-            domain: domain.as_str().into(),
-            replicas: self.holders(placement, ShareName { segment, point, prime }),
-            point: Some(point),
+    pub(crate) fn recipients(&self, segment: SegmentId, prime: usize) -> Vec<Recipient<R>> {
+        let recipient = |point: usize| {
+            let holders = self.eligible(point).filter(|holder| holder.holds(segment.share(point, prime)));
+            let replicas: Vec<_> = holders.map(|holder| holder.replica.clone()).collect();
+            let domain = self.site(point).filter(|_| !replicas.is_empty())?.domain.clone();
+            Some(Recipient { domain, replicas, point: Some(point) })
         };
-        placement
-            .domains
-            .iter()
-            .enumerate()
-            .map(recipient)
-            .filter(|recipient| !recipient.replicas.is_empty())
-            .collect()
+        self.points().filter_map(recipient).collect()
     }
 
-    /// Whether the domain at this point holds the segment's share for every prime.
-    pub(crate) fn holds(&self, placement: &Placement, segment: SegmentId, point: usize) -> bool {
-        let eligible = self.eligible(placement, point);
-        let names = (0..self.codes.len()).map(|prime| ShareName { segment, point, prime });
-        names.into_iter().all(|name| eligible.iter().any(|(_, inventory)| inventory.holds(&name)))
+    /// The primes for which the domain at this point lacks the segment's share.
+    pub(super) fn lacking_primes(&self, segment: SegmentId, point: usize) -> impl Iterator<Item = usize> {
+        (0..self.layout.codes.len()).filter(move |&prime| {
+            self.eligible(point).all(|holder| !holder.holds(segment.share(point, prime)))
+        })
     }
 
-    fn can_answer_for(&self, placement: &Placement, segment: SegmentId) -> bool {
-        self.suffice(&Vec::from_iter(
-            (0..placement.domains.len()).filter(|&point| self.holds(placement, segment, point)),
-        ))
+    /// The room that each domain needs for the shares that it lacks, of those that can be sent them.
+    pub(super) fn lacking_bytes(&self, version: &Version) -> impl Iterator<Item = (Arc<str>, u64)> {
+        self.open_points().into_iter().filter_map(move |point| {
+            let bytes = |info: &SegmentInfo| {
+                self.lacking_primes(info.id, point).count() as u64 * self.layout.share_bytes(info.rows)
+            };
+            Some((self.site(point)?.domain.clone(), version.segments.iter().map(bytes).sum()))
+                .filter(|&(_, bytes)| bytes > 0)
+        })
+    }
+
+    fn holds(&self, segment: SegmentId, point: usize) -> bool {
+        self.lacking_primes(segment, point).next().is_none()
+    }
+
+    fn can_answer_for(&self, segment: SegmentId) -> bool {
+        self.layout.suffice(&Vec::from_iter(self.points().filter(|&point| self.holds(segment, point))))
     }
 
     pub(crate) fn can_answer(&self, version: &Version) -> bool {
-        version.segments.iter().all(|segment| self.can_answer_for(&version.placement, segment.id))
+        version.segments.iter().all(|segment| self.can_answer_for(segment.id))
     }
 
     pub(crate) fn state(&self, version: &Version, point: usize) -> DomainState {
-        match self.site(&version.placement.domains[point]) {
+        match self.site(point) {
             Some(site) if site.is_quarantined => DomainState::Quarantined,
             Some(site) if site.is_available() => {
-                let holds_all =
-                    version.segments.iter().all(|segment| self.holds(&version.placement, segment.id, point));
+                let holds_all = version.segments.iter().all(|segment| self.holds(segment.id, point));
                 if holds_all { DomainState::Held } else { DomainState::Missing }
             }
             _ => DomainState::Down,
         }
     }
 
+    pub(crate) fn is_whole(&self, version: &Version) -> bool {
+        self.points().all(|point| self.state(version, point) == DomainState::Held)
+    }
+
     /// The points at which the segment should be sent again now.
-    pub(crate) fn to_repair(&self, placement: &Placement, segment: SegmentId) -> Vec<usize> {
-        let mut lacking = self.open_points(placement);
-        lacking.retain(|&point| !self.holds(placement, segment, point));
-        if !lacking.is_empty() && self.can_answer_for(placement, segment) {
-            let is_restarting =
-                |holder: &Holder<R>| holder.inventory.as_ref().is_err_and(|&away| away < RESTART_TIME);
-            let site = |point: usize| self.site(&placement.domains[point]);
-            lacking.retain(|&point| site(point).is_some_and(|site| !site.replicas.iter().any(is_restarting)));
+    pub(super) fn to_repair(&self, segment: SegmentId, now: Time) -> Vec<usize> {
+        let mut lacking = self.open_points();
+        lacking.retain(|&point| !self.holds(segment, point));
+        if !lacking.is_empty() && self.can_answer_for(segment) {
+            lacking.retain(|&point| self.silences(point).all(|since| now >= since + RESTART_TIME));
         }
         lacking
     }
 
-    /// The domains that have a share of the placement which is not their own.
-    pub(crate) fn with_anothers_share(&self, placement: &Placement) -> Vec<&str> {
-        self.sites
-            .iter()
-            .filter(|site| site.has_anothers_share(placement))
-            .map(|site| &*site.domain)
-            .collect()
+    /// Since when each of the domain's silent replicas has been silent.
+    pub(super) fn silences(&self, point: usize) -> impl Iterator<Item = Time> {
+        self.site(point).into_iter().flat_map(|site| &site.replicas).filter_map(|holder| holder.silent_since)
     }
 
-    /// Whether the matrix should get new masks although nobody asked: a worker has another domain's
-    /// share, or a spare can take the place of a domain that is lost. One that is down gets `grace`.
-    pub(crate) fn should_refresh(&self, placement: &Placement, grace: Duration) -> bool {
-        let is_gone = |holder: &Holder<R>| holder.inventory.as_ref().is_err_and(|&away| away >= grace);
-        let is_lost = |domain: &String| {
-            self.site(domain).is_none_or(|site| {
-                site.is_quarantined || site.is_failing || site.replicas.iter().all(is_gone)
-            })
-        };
-        let has_spare =
-            self.sites.iter().any(|site| site.is_sound() && !placement.domains.contains(&site.domain));
-        !self.with_anothers_share(placement).is_empty()
-            || (has_spare && placement.domains.iter().any(is_lost))
-    }
-
-    /// A new placement on the domains that are sound now, if enough are available to answer a query.
-    /// Those of `current` stay, so that no more operators than needed see the matrix's shape. A
-    /// point that no sound domain is left for stays with an unsound one, which may recover.
-    pub(crate) fn place(&self, current: Option<&Placement>) -> Option<Placement> {
-        let current = current.map_or(&[][..], |placement| &placement.domains);
-        let mut candidates: Vec<&String> = current.iter().collect();
-        candidates.extend(
-            self.sites
-                .iter()
-                .filter(|site| site.can_host)
-                .map(|site| &site.domain)
-                .filter(|domain| !current.contains(domain)),
-        );
-        candidates.sort_by_key(|domain| match self.site(domain) {
-            Some(site) if site.is_sound() => 0,
-            Some(site) if site.is_available() => 1,
-            _ => 2,
+    /// The replicas to offer a share to. First come those with the fewest of these segments' rows, so that
+    /// they divide a query's work, and among them those that hold the least of all matrices.
+    pub(super) fn by_load(&self, point: usize, segments: &[(SegmentId, usize)]) -> Vec<R> {
+        let mut eligible: Vec<_> = self.eligible(point).collect();
+        eligible.sort_by_cached_key(|holder| {
+            let own_rows = self.rows_held(holder, point, segments);
+            (!holder.has_memory_for(self.layout), own_rows, holder.room.held_bytes, holder.share_count)
         });
-        let chosen = candidates.get(..self.codes[0].workers())?;
-        let placement = Placement::new(chosen.iter().map(|&domain| domain.clone()).collect());
-        self.suffice(&self.open_points(&placement)).then_some(placement)
+        eligible.into_iter().map(|holder| holder.replica.clone()).collect()
     }
 
-    /// The replicas to offer a share to, first those with the fewest of these segments' rows.
-    pub(crate) fn by_load(
-        &self,
-        placement: &Placement,
-        point: usize,
-        segments: &[(SegmentId, usize)],
-    ) -> Vec<R> {
-        let mut eligible = self.eligible(placement, point);
-        eligible.sort_by_cached_key(|(_, inventory)| self.rows_held(inventory, point, segments));
-        eligible.into_iter().map(|(replica, _)| replica.clone()).collect()
+    /// For each replica that is up, how many of the version's rows it holds shares of.
+    pub(crate) fn rows_by_replica(&self, version: &Version, point: usize) -> Vec<usize> {
+        let segments: Vec<_> = version.segments.iter().map(|segment| (segment.id, segment.rows)).collect();
+        let primes = self.layout.codes.len();
+        self.eligible(point).map(|holder| self.rows_held(holder, point, &segments) / primes).collect()
     }
 
     /// Summed over the primes.
-    pub(crate) fn rows_held(
-        &self,
-        inventory: &Inventory,
-        point: usize,
-        segments: &[(SegmentId, usize)],
-    ) -> usize {
-        let primes_held = |segment| {
-            (0..self.codes.len())
-                .filter(|&prime| inventory.holds(&ShareName { segment, point, prime }))
-                .count()
+    fn rows_held(&self, holder: &Holder<R>, point: usize, segments: &[(SegmentId, usize)]) -> usize {
+        let primes = 0..self.layout.codes.len();
+        let primes_held = |segment: SegmentId| {
+            primes.clone().filter(|&prime| holder.holds(segment.share(point, prime))).count()
         };
         segments.iter().map(|&(segment, rows)| rows * primes_held(segment)).sum()
     }

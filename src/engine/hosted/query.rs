@@ -2,13 +2,13 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{SegmentSketch, Version};
+use super::{Layout, SegmentSketch, Version};
 use crate::{
-    engine::{Limits, Source, Tile},
+    engine::{Limits, Rounds, Tile},
     math::{
         code::{Code, Masking, ReusedLeft},
         field::Shape,
-        number::{Assembler, Query, Scale},
+        number::{Assembler, EncodedQuery, Scale},
     },
 };
 
@@ -23,39 +23,45 @@ pub(crate) struct QueryTiling {
     tile_cols: usize,
     depth: usize,
     pub rounds: usize,
-    /// What the rounds in flight hold, with the segments' sketches.
+    pub share_cols: usize,
+    /// What the query holds: its rounds in flight, its result, and the segments' sketches.
     pub memory: u64,
 }
 
 impl QueryTiling {
+    /// For `cols` columns against segments of these heights. A share gets at most `most_cols`.
     pub(crate) fn new(
-        version: &Version,
-        codes: &[Arc<Code>],
-        inner: usize,
+        layout: &Layout,
+        heights: &[usize],
         cols: usize,
+        most_cols: usize,
         limits: Limits,
     ) -> Self {
-        let code = &codes[0];
+        let (code, primes, inner) = (&layout.codes[0], layout.codes.len(), layout.cols());
         let partition = code.partition();
-        let rows = version.segments.iter().map(|segment| segment.rows).max().unwrap_or(1);
+        let rows = heights.iter().copied().max().unwrap_or(1);
         // For each column of a share: the request and the reply; and all that the coordinator holds.
-        let exchanged = 4 * (rows.div_ceil(partition.k) + inner.div_ceil(partition.m)) as u64;
+        let exchanged = 4 * layout.share_rows(rows) as u64 + layout.share_row_bytes();
         let held =
-            code.workers() as u64 * exchanged + (4 * partition.l * (rows * (1 + codes.len()) + inner)) as u64;
-        let share_cols = (limits.share_bytes / exchanged).min(limits.round_bytes() / held).max(1);
-        let tile_cols = cols.min(share_cols as usize * partition.l);
+            code.workers() as u64 * exchanged + (4 * partition.l * (rows * (1 + primes) + inner)) as u64;
+        let widest =
+            (limits.share_bytes / exchanged).min(limits.round_bytes() / held).clamp(1, most_cols as u64);
+        let tile_cols = cols.min(widest as usize * partition.l);
+        let share_cols = tile_cols.div_ceil(partition.l);
 
-        let round_bytes = held * tile_cols.div_ceil(partition.l) as u64;
-        let rounds = version.segments.len() * cols.div_ceil(tile_cols) * codes.len();
+        let round_bytes = held * share_cols as u64;
+        let rounds = heights.len() * cols.div_ceil(tile_cols) * primes;
         let depth = (limits.round_bytes() / round_bytes).clamp(LEAST_DEPTH, MOST_DEPTH).min(rounds as u64);
-        let sketches: u64 = version.segments.iter().map(|segment| 4 * segment.sketch_words as u64).sum();
-        let shape = Shape { rows: version.rows(), inner, cols };
-        Self { shape, tile_cols, depth: depth as usize, rounds, memory: depth * round_bytes + sketches }
+        let shape = Shape { rows: heights.iter().sum(), inner, cols };
+        // A sketch is there twice while it is read from the store.
+        let sketches: u64 = heights.iter().chain([&rows]).map(|&rows| layout.sketch_bytes(rows)).sum();
+        let memory = depth * round_bytes + sketches + layout.numbers.result_bytes(shape.rows, cols) as u64;
+        Self { shape, tile_cols, depth: depth as usize, rounds, share_cols, memory }
     }
 }
 
 pub(crate) struct HostedQuery {
-    query: Arc<Query>,
+    query: Arc<EncodedQuery>,
     codes: Vec<Arc<Code>>,
     segments: Vec<(Range<usize>, Arc<SegmentSketch>)>,
     tiling: QueryTiling,
@@ -64,7 +70,7 @@ pub(crate) struct HostedQuery {
 impl HostedQuery {
     /// `sketches` are those of the version's segments.
     pub(crate) fn new(
-        query: Arc<Query>,
+        query: Arc<EncodedQuery>,
         version: &Version,
         codes: &[Arc<Code>],
         sketches: Vec<Arc<SegmentSketch>>,
@@ -84,7 +90,7 @@ impl HostedQuery {
     }
 }
 
-impl Source for HostedQuery {
+impl Rounds for HostedQuery {
     fn shape(&self) -> Shape {
         self.tiling.shape
     }
@@ -118,7 +124,7 @@ impl Source for HostedQuery {
     fn mask(&self, tile: &Tile, _: Option<Arc<ReusedLeft>>) -> Masking {
         let (_, segment) = &self.segments[tile.segment.expect("a query's tiles have segments")];
         let b = self.query.tile(tile.cols.clone(), self.codes[tile.prime].prime());
-        Masking::with_kept(segment.sketches[tile.prime].clone(), b)
+        Masking::with_hosted(segment.sketches[tile.prime].clone(), b)
     }
 
     fn masking_cost(&self, tile: &Tile) -> usize {

@@ -5,7 +5,7 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Placement, SegmentId, SegmentInfo};
+use super::{Layout, Placement, SegmentId, SegmentInfo, Span};
 use crate::math::{
     code::{Assigner, Code, Masked, Recipient, Seed, Sketch},
     field::Mat,
@@ -22,56 +22,68 @@ pub(crate) struct Draft {
     words: Vec<u32>,
     rows: usize,
     cols: usize,
+    /// How many of its rows are there so far.
+    filled: usize,
     /// Where its scales, and its residues, begin.
     scales_at: usize,
     residues_at: usize,
 }
 
 impl Draft {
-    pub(crate) fn new(
-        id: SegmentId,
-        placement: &Placement,
-        codes: &[Arc<Code>],
-        (rows, cols): (usize, usize),
-        has_scales: bool,
-    ) -> Self {
+    pub(crate) fn new(id: SegmentId, placement: &Placement, layout: &Layout, spans: &[Span]) -> Self {
+        let (codes, rows, cols) = (&layout.codes, spans.iter().map(Span::len).sum(), layout.cols());
         let mut head = head(id, placement, codes, rows);
         head.extend(Seed::random().words());
-        head.push(if has_scales { (rows * SCALE_WORDS) as u32 } else { 0 });
+        head.push(if layout.numbers.has_scales() { (rows * SCALE_WORDS) as u32 } else { 0 });
         let scales_at = head.len();
         let residues_at = (scales_at + head[scales_at - 1] as usize).next_multiple_of(cols);
         let mut words = vec![0; residues_at + codes.len() * rows * cols];
         words[..scales_at].copy_from_slice(&head);
-        Self { words, rows, cols, scales_at, residues_at }
+        Self { words, rows, cols, filled: 0, scales_at, residues_at }
     }
 
-    /// Where these rows' residues go, for each prime.
-    pub(crate) fn residues_mut(&mut self, rows: Range<usize>) -> Vec<&mut [u32]> {
-        let by_prime = self.words[self.residues_at..].chunks_exact_mut(self.rows * self.cols);
-        by_prime.map(|residues| &mut residues[rows.start * self.cols..rows.end * self.cols]).collect()
+    /// Adds these rows of a change's upload, which are its columns if it is `transposed`.
+    pub(crate) fn add_given(
+        &mut self,
+        layout: &Layout,
+        upload: &Matrix,
+        transposed: bool,
+        rows: Range<usize>,
+    ) {
+        let (first_row, out) = (self.filled, &mut self.next_residues(rows.len()));
+        let scales =
+            layout.numbers.encode_rows(upload, transposed, rows, &layout.primes(), layout.native, out);
+        self.set_scales(first_row, &scales);
     }
 
-    pub(crate) fn set_scales(&mut self, first_row: usize, scales: &[Scale]) {
-        let words: &[u32] = bytemuck::cast_slice(scales);
-        if !words.is_empty() {
-            self.words[self.scales_at + first_row * SCALE_WORDS..][..words.len()].copy_from_slice(words);
-        }
-    }
-
-    pub(crate) fn copy_rows(&mut self, first_row: usize, from: &Segment, rows: Range<usize>) {
+    pub(crate) fn add_old(&mut self, from: &Segment, rows: Range<usize>) {
         let cols = self.cols;
-        self.set_scales(first_row, from.scales.get(rows.clone()).unwrap_or_default());
-        for (out, residues) in
-            self.residues_mut(first_row..first_row + rows.len()).into_iter().zip(&from.residues)
-        {
+        self.set_scales(self.filled, from.scales.get(rows.clone()).unwrap_or_default());
+        for (out, residues) in self.next_residues(rows.len()).into_iter().zip(&from.residues) {
             out.copy_from_slice(
                 residues.view().window(rows.clone(), 0..cols).contiguous().expect("whole rows"),
             );
         }
     }
 
+    /// Where the residues of this many more rows go, for each prime.
+    fn next_residues(&mut self, rows: usize) -> Vec<&mut [u32]> {
+        let words = self.filled * self.cols..(self.filled + rows) * self.cols;
+        self.filled += rows;
+        let by_prime = self.words[self.residues_at..].chunks_exact_mut(self.rows * self.cols);
+        by_prime.map(|residues| &mut residues[words.clone()]).collect()
+    }
+
+    fn set_scales(&mut self, first_row: usize, scales: &[Scale]) {
+        let words: &[u32] = bytemuck::cast_slice(scales);
+        if !words.is_empty() {
+            self.words[self.scales_at + first_row * SCALE_WORDS..][..words.len()].copy_from_slice(words);
+        }
+    }
+
     /// The object to store. [`Segment::open`] takes it from there.
     pub(crate) fn finish(self) -> Matrix {
+        assert_eq!(self.filled, self.rows);
         Matrix::from_entries(self.words.len() / self.cols, self.cols, Entries::U32(self.words))
     }
 }
@@ -148,14 +160,14 @@ pub(crate) struct SegmentSketch {
 }
 
 impl SegmentSketch {
-    /// `None` unless it is that of this segment, under this placement, of a matrix with these codes and columns.
+    /// `None` unless it is that of this segment, under this placement, of a matrix with this layout.
     pub(crate) fn open(
         object: &Matrix,
         info: &SegmentInfo,
         placement: &Placement,
-        codes: &[Arc<Code>],
-        cols: usize,
+        layout: &Layout,
     ) -> Option<Self> {
+        let (codes, cols) = (&layout.codes, layout.cols());
         let Entries::U32(words) = object.entries() else { return None };
         let mut reader = Reader(words);
         let head = Head::read(&mut reader, info.id, placement)?;

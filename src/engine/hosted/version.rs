@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::math::matrix::{Dtype, MatrixSize};
 
+/// A share with this in its name serves a running job, and need not outlast its worker's restart.
+pub(crate) const TILE_MARK: &str = "-tile-";
+
 /// One complete state of a hosted matrix.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Version {
@@ -35,28 +38,25 @@ pub(crate) struct SegmentInfo {
 }
 
 /// Random, never counted, so that a database restored from a backup cannot use one twice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct SegmentId {
     pub placement: u64,
     pub serial: u64,
 }
 
-/// One segment's share for one point and one prime.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct ShareName {
-    pub segment: SegmentId,
-    pub point: usize,
-    /// The prime's place among the plan's.
-    pub prime: usize,
+/// A share that a worker holds by name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum ShareName {
+    /// One segment's share for one point. `prime` is the prime's place among the plan's.
+    Hosted { segment: SegmentId, point: usize, prime: usize },
+    /// The left side of a job's row of tiles. `made_at`, in milliseconds since 1970, tells the sweep which
+    /// jobs could be using it.
+    Tile { made_at: i64, serial: u64 },
 }
 
 impl Version {
     pub(crate) fn rows(&self) -> usize {
         self.segments.iter().map(|segment| segment.rows).sum()
-    }
-
-    pub(crate) fn heights(&self) -> Vec<usize> {
-        self.segments.iter().map(|segment| segment.rows).collect()
     }
 
     /// The rows that each segment has.
@@ -75,12 +75,8 @@ pub(super) fn row_ranges(heights: impl Iterator<Item = usize>) -> Vec<Range<usiz
 }
 
 impl Placement {
-    pub(crate) fn new(domains: Vec<String>) -> Self {
-        Self { id: rand::random(), domains }
-    }
-
-    pub(crate) fn new_segment(&self) -> SegmentId {
-        SegmentId { placement: self.id, serial: rand::random() }
+    pub(super) fn point_of(&self, domain: &str) -> Option<usize> {
+        self.domains.iter().position(|own| own == domain)
     }
 }
 
@@ -105,19 +101,41 @@ impl fmt::Display for SegmentId {
     }
 }
 
+impl SegmentId {
+    pub(crate) fn share(self, point: usize, prime: usize) -> ShareName {
+        ShareName::Hosted { segment: self, point, prime }
+    }
+}
+
 impl ShareName {
-    /// What workers know it by.
-    pub(crate) fn spelt(self, installation: &str) -> String {
-        format!("{installation}-{}-{}-{}", self.segment, self.point, self.prime)
+    pub(crate) fn segment(self) -> Option<SegmentId> {
+        if let Self::Hosted { segment, .. } = self { Some(segment) } else { None }
     }
 
-    /// `None` for any text that [`Self::spelt`] does not give for this installation.
+    pub(super) fn placement(self) -> Option<u64> {
+        self.segment().map(|segment| segment.placement)
+    }
+
+    /// What workers know it by.
+    pub(crate) fn text(self, installation: &str) -> String {
+        match self {
+            Self::Hosted { segment, point, prime } => format!("{installation}-{segment}-{point}-{prime}"),
+            Self::Tile { made_at, serial } => format!("{installation}{TILE_MARK}{made_at}-{serial:016x}"),
+        }
+    }
+
+    /// `None` for anything that [`Self::text`] does not give for this installation.
     pub(crate) fn parse(text: &str, installation: &str) -> Option<Self> {
-        let mut fields = text.strip_prefix(installation)?.strip_prefix('-')?.split('-');
+        let rest = text.strip_prefix(installation)?;
+        let tile = rest.strip_prefix(TILE_MARK);
+        let mut fields = tile.or(rest.strip_prefix('-'))?.split('-');
         let mut next = |radix| u64::from_str_radix(fields.next()?, radix).ok();
-        let segment = SegmentId { placement: next(16)?, serial: next(16)? };
-        let name = Self { segment, point: next(10)?.try_into().ok()?, prime: next(10)?.try_into().ok()? };
-        (name.spelt(installation) == text).then_some(name)
+        let name = match tile {
+            Some(_) => Self::Tile { made_at: next(10)?.try_into().ok()?, serial: next(16)? },
+            None => SegmentId { placement: next(16)?, serial: next(16)? }
+                .share(next(10)?.try_into().ok()?, next(10)?.try_into().ok()?),
+        };
+        (name.text(installation) == text).then_some(name)
     }
 }
 
@@ -127,14 +145,20 @@ mod tests {
 
     #[test]
     fn only_this_installations_own_names_parse() {
-        let name = ShareName { segment: SegmentId { placement: 10, serial: u64::MAX }, point: 12, prime: 0 };
-        let text = name.spelt("ab12");
-        assert_eq!(text, "ab12-000000000000000a-ffffffffffffffff-12-0");
-        assert_eq!(ShareName::parse(&text, "ab12"), Some(name));
-        for other in
-            [text.replace("ab12", "ab123"), text.replace("-12-", "-+12-"), format!("{text}-1"), "ab12".into()]
+        let hosted = SegmentId { placement: 10, serial: u64::MAX }.share(12, 0);
+        let tile = ShareName::Tile { made_at: 12, serial: 10 };
+        for (name, text) in
+            [(hosted, "ab12-000000000000000a-ffffffffffffffff-12-0"), (tile, "ab12-tile-12-000000000000000a")]
         {
-            assert_eq!(ShareName::parse(&other, "ab12"), None, "{other}");
+            assert_eq!((&*name.text("ab12"), ShareName::parse(text, "ab12")), (text, Some(name)));
+            for other in [
+                text.replace("ab12", "ab123"),
+                text.replace("-12-", "-+12-"),
+                format!("{text}-1"),
+                "ab12".into(),
+            ] {
+                assert_eq!(ShareName::parse(&other, "ab12"), None, "{other}");
+            }
         }
     }
 }

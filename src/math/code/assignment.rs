@@ -19,7 +19,7 @@ use crate::math::field::{Modulus, Shape};
 pub(crate) struct Recipient<R> {
     pub domain: Arc<str>,
     pub replicas: Vec<R>,
-    /// Where A is kept on the workers, the point that was fixed for this domain.
+    /// Where A is hosted, the point that was fixed for this domain.
     pub point: Option<usize>,
 }
 
@@ -37,7 +37,7 @@ impl Masking {
     pub(crate) fn assign_to<R>(self, recipients: Vec<Recipient<R>>) -> (Arc<Self>, Assigner<R>) {
         let left = match &self.left {
             Left::Sent(left) => Some(left.clone()),
-            Left::Kept(_) => None,
+            Left::Hosted(_) => None,
         };
         let assigner = Assigner {
             reused: self.reused.clone(),
@@ -58,9 +58,9 @@ impl Masked {
 
 impl<R> Assigner<R> {
     fn new(sides: [Option<Arc<Masked>>; 2], mut unassigned: Vec<Recipient<R>>) -> Self {
-        // One side travels alone just when A is kept, and then every point is fixed.
-        let is_kept = sides.iter().any(Option::is_none);
-        assert!(unassigned.iter().all(|recipient| recipient.point.is_some() == is_kept));
+        // One side travels alone just when A is hosted, and then every point is fixed.
+        let is_hosted = sides.iter().any(Option::is_none);
+        assert!(unassigned.iter().all(|recipient| recipient.point.is_some() == is_hosted));
         let mut seen = HashSet::new();
         unassigned.retain(|recipient| seen.insert(recipient.domain.clone()));
         Self { sides, unassigned, reused: None, running: None }

@@ -18,7 +18,7 @@ pub(super) enum Left {
     /// It travels with each share.
     Sent(Arc<Masked>),
     /// The workers hold it already.
-    Kept(Arc<Sketch>),
+    Hosted(Arc<Sketch>),
 }
 
 /// A and B, each under its masks. No domain may receive two of its points.
@@ -45,14 +45,14 @@ impl Masking {
     }
 
     /// Draws fresh masks for `b`, to meet an A that the workers hold.
-    pub(crate) fn with_kept(a: Arc<Sketch>, b: Mat) -> Self {
-        Self::new(Left::Kept(a), b)
+    pub(crate) fn with_hosted(a: Arc<Sketch>, b: Mat) -> Self {
+        Self::new(Left::Hosted(a), b)
     }
 
     fn new(left: Left, b: Mat) -> Self {
         let (masked, rows) = match &left {
             Left::Sent(a) => (&**a, a.matrix.view().rows()),
-            Left::Kept(a) => (&a.projected, a.rows),
+            Left::Hosted(a) => (&a.projected, a.rows),
         };
         let shape = Shape { rows, inner: masked.matrix.view().cols(), cols: b.view().cols() };
         assert_eq!(shape.inner, b.view().rows());
@@ -89,14 +89,14 @@ impl Masking {
     /// The bytes that travel to one worker and back.
     pub(crate) fn bytes_exchanged(&self) -> u64 {
         let share = self.share_shape();
-        let travelling = if let Left::Kept(_) = self.left { Shape { rows: 0, ..share } } else { share };
+        let travelling = if let Left::Hosted(_) = self.left { Shape { rows: 0, ..share } } else { share };
         travelling.operand_bytes() + share.product_bytes()
     }
 
     /// About how many word operations decoding and verifying take.
     pub(crate) fn decoding_cost(&self) -> usize {
         let Shape { rows, inner, cols } = self.shape;
-        let left = if let Left::Kept(_) = self.left { 0 } else { rows * inner };
+        let left = if let Left::Hosted(_) = self.left { 0 } else { rows * inner };
         4 * (left + inner * cols) + rows * cols * self.code().workers() / 2
     }
 

@@ -37,7 +37,7 @@ impl Masking {
         let (p, b) = (self.code().prime(), self.right.matrix.view());
         let Some(product) = residues(p, product, self.shape.rows, self.shape.cols) else { return false };
         match &self.left {
-            Left::Kept(sketch) => sketch.accepts_product(product, b),
+            Left::Hosted(sketch) => sketch.accepts_product(product, b),
             Left::Sent(a) => freivalds(p, product, |vectors| {
                 multiply(p, a.matrix.view(), View::new(&multiply(p, b, vectors), b.rows(), vectors.cols()))
             }),
@@ -56,7 +56,7 @@ impl Masking {
         }
         let Some(answer) = residues(p, answer, share.rows, share.cols) else { return false };
         match &self.left {
-            Left::Kept(sketch) => sketch.accepts_answer(point, answer, &self.right),
+            Left::Hosted(sketch) => sketch.accepts_answer(point, answer, &self.right),
             Left::Sent(a) => freivalds(p, answer, |vectors| truth(a, vectors)),
         }
     }

@@ -28,14 +28,14 @@ const TRANSPOSED_BLOCK_ROWS: usize = 512;
 
 /// The public facts of a hosted matrix. They follow from what the user asked, and from A's type and width.
 #[derive(Clone, Debug)]
-pub(crate) struct Hosting {
+pub(crate) struct HostedNumbers {
     /// That of one row times one column. Its forms have the types whose ranges the two sides may fill.
     arithmetic: Arithmetic,
     dtype: Dtype,
     declared_bits: Option<u32>,
 }
 
-impl Hosting {
+impl HostedNumbers {
     /// Reads only the type and the columns of `a`, and none of the transposes in `spec`.
     pub(crate) fn new(spec: &Spec, a: &Summary) -> Result<Self, NumberError> {
         if spec.field_polynomial.is_some() {
@@ -157,14 +157,14 @@ impl Hosting {
         transposed: bool,
         primes: &[Modulus],
         native: bool,
-    ) -> Result<Query, NumberError> {
+    ) -> Result<EncodedQuery, NumberError> {
         self.arithmetic.assert_suits(primes, native);
         self.check_entries(Operand::B, &b, transposed)?;
         let mut warnings = Vec::new();
         let columns = Lines::new(&b, transposed);
         let scaled =
             self.arithmetic.rule().map(|rule| ScaledOperand::alone(columns, Operand::B, rule, &mut warnings));
-        Ok(Query {
+        Ok(EncodedQuery {
             hosting: self.clone(),
             matrix: b,
             transposed,
@@ -278,8 +278,8 @@ fn overflow_threshold(dtype: Dtype) -> f64 {
 }
 
 /// A checked B, ready to give its residues and to start its product.
-pub(crate) struct Query {
-    hosting: Hosting,
+pub(crate) struct EncodedQuery {
+    hosting: HostedNumbers,
     matrix: Matrix,
     transposed: bool,
     primes: Vec<Modulus>,
@@ -288,7 +288,7 @@ pub(crate) struct Query {
     warnings: Vec<String>,
 }
 
-impl Query {
+impl EncodedQuery {
     pub(crate) fn cols(&self) -> usize {
         self.columns().len()
     }

@@ -2,7 +2,7 @@
 //!
 //! Every job becomes a product of integer matrices, whose entries lie in an interval that public facts
 //! fix. [`Arithmetic`] holds those facts, [`Operands`] gives the integers' residues modulo any prime, and
-//! [`Assembler`] turns the product's residues into the result. [`Hosting`] does the same for one operand
+//! [`Assembler`] turns the product's residues into the result. [`HostedNumbers`] does the same for one operand
 //! at a time.
 
 mod arithmetic;
@@ -32,7 +32,7 @@ pub use arithmetic::Operand;
 pub(crate) use arithmetic::{Arithmetic, Spec};
 pub(crate) use assembler::Assembler;
 pub(crate) use error::NumberError;
-pub(crate) use hosted::{Hosting, Query};
+pub(crate) use hosted::{EncodedQuery, HostedNumbers};
 pub(crate) use operands::Operands;
 pub use precision::Precision;
 pub(crate) use scale::Scale;

@@ -134,8 +134,7 @@ pub(crate) struct Hosted {
     pub warnings: Vec<String>,
     /// Changes are numbered from 1. In a 202, this request's number; otherwise the last accepted one's.
     pub change: u64,
-    /// The number of the last change that failed. Repeating a request with its `Idempotency-Key`
-    /// tells whether that one did.
+    /// The number of the last change that failed. `get_change` tells of each one.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub last_failed_change: Option<u64>,
@@ -157,10 +156,40 @@ pub(crate) struct HostedProgress {
     pub segments_done: usize,
     /// The segments that are being placed now.
     pub segments: usize,
-    /// What placing is waiting for, when that is not its workers' replies.
+    /// What a change, a repair or a refresh is waiting for, when that is not its workers' replies.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub waiting_for: Option<String>,
+}
+
+/// One accepted change to a hosted matrix: its first rows, a write of rows, or a refresh.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[schema(example = json!({"change": 2, "status": "applied", "first_row": 1000, "rows": 50}))]
+pub(crate) struct HostedChange {
+    /// Its number.
+    pub change: u64,
+    pub status: ChangeStatus,
+    /// Why it failed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub error: Option<Problem>,
+    /// Once a write of rows is applied: where the first of them went, counted from 0.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub first_row: Option<usize>,
+    /// Once a write of rows is applied: how many they were.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub rows: Option<usize>,
+}
+
+/// `pending`: it is not in effect yet. `applied`: every later query sees it. `failed`: it never will be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum ChangeStatus {
+    Pending,
+    Applied,
+    Failed,
 }
 
 /// What one trust domain holds of a hosted matrix.

@@ -9,7 +9,8 @@ mod plans;
 mod pool;
 
 pub(crate) use hosted::{
-    HostRequest, Hosted, HostedDomain, HostedList, HostedProgress, HostedStatus, RowsRequest, ShareState, Top,
+    ChangeStatus, HostRequest, Hosted, HostedChange, HostedDomain, HostedList, HostedProgress, HostedStatus,
+    RowsRequest, ShareState, Top,
 };
 pub(crate) use job_request::{Entry, JobRequest};
 pub(crate) use jobs::{Job, JobList, Product, Status};

@@ -24,7 +24,7 @@ async fn authenticate(parts: &Parts, app: &App) -> Result<Option<Key>, Problem> 
     }
     app.rate.check(&hash, Instant::now())?;
     if let Some((id, _)) = key.split_once('.').filter(|(id, _)| is_id(id))
-        && let Some(known) = app.coordinator.recognise_key(id, &hash).await?
+        && let Some(known) = app.coordinator.accounts.recognise_key(id, &hash).await?
     {
         app.rate.admit(&hash, Instant::now())?;
         return Ok(Some(known));

@@ -23,7 +23,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 #[utoipa::path(get, path = "/v1/domains", tag = "pool",
     responses((status = 200, description = "The domains", body = DomainList)))]
 async fn list_domains(State(app): State<App>, _: Admin) -> Json<DomainList> {
-    Json(DomainList { domains: app.coordinator.domains() })
+    Json(DomainList { domains: app.coordinator.pool.describe_domains() })
 }
 
 /// Clear a domain's quarantine
@@ -39,7 +39,8 @@ async fn clear_quarantine(
 ) -> Result<StatusCode, Problem> {
     match domain {
         Ok(Path(domain))
-            if check_name("domain", &domain).is_ok() && app.coordinator.clear_quarantine(&domain).await? =>
+            if check_name("domain", &domain).is_ok()
+                && app.coordinator.pool.clear_quarantine(&domain).await? =>
         {
             Ok(StatusCode::NO_CONTENT)
         }

@@ -3,7 +3,7 @@
 use axum::{
     Json,
     body::Body,
-    extract::State,
+    extract::{Path, State, rejection::PathRejection},
     http::{HeaderMap, StatusCode, header::LOCATION},
     response::IntoResponse,
 };
@@ -14,7 +14,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use super::{
     App,
     auth::Client,
-    extract::{Id, Query, check_name},
+    extract::{Id, Query, check_name, is_id},
     job_request,
     paging::Page,
     repeatable::Repeatable,
@@ -23,10 +23,13 @@ use super::{
 use crate::{
     format::Limits,
     protocol::{
-        api::{HostRequest, Hosted, HostedList, HostedStatus, JobRequest, RowsRequest},
-        problem::Problem,
+        api::{
+            ChangeStatus, HostRequest, Hosted, HostedChange, HostedList, HostedStatus, JobRequest,
+            RowsRequest,
+        },
+        problem::{Kind, Problem},
     },
-    server::coordinator::{NewHostedMatrix, NewRows, Settings, Source},
+    server::coordinator::{GivenMatrix, NewHostedMatrix, NewRows, Settings},
 };
 
 pub(super) fn routes() -> OpenApiRouter<App> {
@@ -35,6 +38,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
         .routes(routes!(get_hosted, delete_hosted))
         .routes(routes!(write_rows))
         .routes(routes!(refresh_hosted))
+        .routes(routes!(get_change))
 }
 
 /// Host a matrix
@@ -54,11 +58,11 @@ async fn host_matrix(
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
-    let Repeatable { request: (source, name, settings), idempotency, slot: _slot } =
+    let Repeatable { request: (given, name, settings), idempotency, slot: _slot } =
         Repeatable::read(&app, &client, &headers, body, read_host_request).await?;
     let new =
-        NewHostedMatrix { owner: client.owner(), scope: client.scope(), name, source, settings, idempotency };
-    let hosted = app.coordinator.host(new).await?;
+        NewHostedMatrix { owner: client.owner(), scope: client.scope(), name, given, settings, idempotency };
+    let hosted = app.coordinator.hosting.host(new).await?;
     tracing::info!(hosted_id = hosted.id, "matrix accepted for hosting");
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/hosted/{}", hosted.id))], Json(hosted)))
 }
@@ -66,7 +70,7 @@ async fn host_matrix(
 fn read_host_request(
     request: HostRequest,
     limits: Limits,
-) -> Result<(Source, Option<String>, Settings), Problem> {
+) -> Result<(GivenMatrix, Option<String>, Settings), Problem> {
     let HostRequest { a, a_id, transpose_a, name, t, s, scheme, partition, bits, precision, modulus, public } =
         request;
     name.as_deref().map(|name| check_name("name", name)).transpose()?;
@@ -83,7 +87,7 @@ fn read_host_request(
         ..JobRequest::default()
     };
     let settings = job_request::settings(&as_a_job)?;
-    Ok((job_request::source('a', a, a_id, settings.modulus.is_some(), limits)?, name, settings))
+    Ok((job_request::operand('a', a, a_id, settings.modulus.is_some(), limits)?, name, settings))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -107,7 +111,7 @@ async fn get_hosted(
     Id(id): Id,
     Query(Waiting { wait }): Query<Waiting>,
 ) -> Result<Json<Hosted>, Problem> {
-    let look = || app.coordinator.hosted(&id, client.scope());
+    let look = || app.coordinator.hosting.describe(&id, client.scope());
     waiting::until(&app, &id, wait, look, |hosted| hosted.status != HostedStatus::Placing).await.map(Json)
 }
 
@@ -134,7 +138,7 @@ async fn list_hosted(
     Query(Paging { cursor, limit }): Query<Paging>,
 ) -> Result<Json<HostedList>, Problem> {
     let page = Page::new(cursor, limit)?;
-    let mut hosted = app.coordinator.hosted_page(client.scope(), page.cursor(), page.to_fetch()).await?;
+    let mut hosted = app.coordinator.hosting.page(client.scope(), page.cursor(), page.to_fetch()).await?;
     let next_cursor = page.cut(&mut hosted, |hosted| &hosted.id);
     Ok(Json(HostedList { hosted, next_cursor }))
 }
@@ -160,12 +164,12 @@ async fn write_rows(
     body: Body,
 ) -> Result<(StatusCode, Json<Hosted>), Problem> {
     let interpret = |RowsRequest { a, a_id, first_row }, limits| {
-        Ok((job_request::source('a', a, a_id, false, limits)?, first_row))
+        Ok((job_request::operand('a', a, a_id, false, limits)?, first_row))
     };
-    let Repeatable { request: (source, first_row), idempotency, slot: _slot } =
+    let Repeatable { request: (given, first_row), idempotency, slot: _slot } =
         Repeatable::read(&app, &client, &headers, body, interpret).await?;
-    let rows = NewRows { scope: client.scope(), source, first_row, idempotency };
-    Ok((StatusCode::ACCEPTED, Json(app.coordinator.write_rows(&id, rows).await?)))
+    let rows = NewRows { scope: client.scope(), given, first_row, idempotency };
+    Ok((StatusCode::ACCEPTED, Json(app.coordinator.hosting.write_rows(&id, rows).await?)))
 }
 
 /// Give a hosted matrix new masks
@@ -182,7 +186,37 @@ async fn refresh_hosted(
     client: Client,
     Id(id): Id,
 ) -> Result<(StatusCode, Json<Hosted>), Problem> {
-    Ok((StatusCode::ACCEPTED, Json(app.coordinator.refresh_hosted(&id, client.scope()).await?)))
+    Ok((StatusCode::ACCEPTED, Json(app.coordinator.hosting.refresh(&id, client.scope()).await?)))
+}
+
+#[derive(Deserialize, IntoParams)]
+#[serde(deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+struct WaitingForChange {
+    /// Reply as soon as the change is applied or has failed, or after this many seconds.
+    #[param(nullable = false, minimum = 0, maximum = 60)]
+    wait: Option<f64>,
+}
+
+/// Get a change, or wait for it
+///
+/// With `wait`, the reply comes as soon as this change ends, whatever is queued behind it. A change is
+/// kept for as long as a job's result.
+#[utoipa::path(get, path = "/v1/hosted/{id}/changes/{change}", tag = "hosted",
+    params(("id" = String, Path), ("change" = u64, Path, minimum = 1, description = "The `change` in the 202 that accepted it."),
+        WaitingForChange),
+    responses((status = 200, description = "The change", body = HostedChange)))]
+async fn get_change(
+    State(app): State<App>,
+    client: Client,
+    path: Result<Path<(String, i64)>, PathRejection>,
+    Query(WaitingForChange { wait }): Query<WaitingForChange>,
+) -> Result<Json<HostedChange>, Problem> {
+    let Some(Path((id, number))) = path.ok().filter(|Path((id, _))| is_id(id)) else {
+        return Err(Kind::NotFound.because("the path holds no valid id and change number"));
+    };
+    let look = || app.coordinator.hosting.describe_change(&id, client.scope(), number);
+    waiting::until(&app, &id, wait, look, |change| change.status != ChangeStatus::Pending).await.map(Json)
 }
 
 /// Erase a hosted matrix
@@ -191,6 +225,6 @@ async fn refresh_hosted(
 #[utoipa::path(delete, path = "/v1/hosted/{id}", tag = "hosted", params(("id" = String, Path)),
     responses((status = 204, description = "Erased")))]
 async fn delete_hosted(State(app): State<App>, client: Client, Id(id): Id) -> Result<StatusCode, Problem> {
-    app.coordinator.erase_hosted(&id, client.scope()).await?;
+    app.coordinator.hosting.erase(&id, client.scope()).await?;
     Ok(StatusCode::NO_CONTENT)
 }

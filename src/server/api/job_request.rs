@@ -11,16 +11,16 @@ use crate::{
         problem::{Kind, Problem},
         report::SchemeName,
     },
-    server::coordinator::{Settings, Source, Stated},
+    server::coordinator::{GivenMatrix, Settings, Stated},
 };
 
 const DEFAULT_TIMEOUT: u64 = 3600;
 
-pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([Source; 2], Settings), Problem> {
+pub(super) fn read(request: JobRequest, limits: Limits) -> Result<([GivenMatrix; 2], Settings), Problem> {
     let settings = settings(&request)?;
     let integers = settings.modulus.is_some();
-    let a = source('a', request.a, request.a_id, integers, limits)?;
-    let b = source('b', request.b, request.b_id, integers, limits)?;
+    let a = operand('a', request.a, request.a_id, integers, limits)?;
+    let b = operand('b', request.b, request.b_id, integers, limits)?;
     Ok(([a, b], settings))
 }
 
@@ -55,21 +55,21 @@ fn modulus(raw: &RawValue) -> Result<u128, Problem> {
 }
 
 /// One operand of a request, inline or by its id.
-pub(super) fn source(
+pub(super) fn operand(
     side: char,
     rows: Option<Box<RawValue>>,
     id: Option<String>,
     integers: bool,
     limits: Limits,
-) -> Result<Source, Problem> {
+) -> Result<GivenMatrix, Problem> {
     match (rows, id) {
         (Some(rows), None) => {
-            format::read_json(rows.get(), integers, limits).map(Source::Inline).map_err(|error| {
+            format::read_json(rows.get(), integers, limits).map(GivenMatrix::Inline).map_err(|error| {
                 let problem = Problem::from(error);
                 Problem { detail: format!("`{side}`: {}", problem.detail), ..problem }
             })
         }
-        (None, Some(id)) if is_id(&id) => Ok(Source::Upload(id)),
+        (None, Some(id)) if is_id(&id) => Ok(GivenMatrix::Upload(id)),
         (None, Some(_)) => {
             Err(Kind::InvalidRequest.because(format!("`{side}_id` must be the `id` of an upload")))
         }

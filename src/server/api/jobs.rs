@@ -53,11 +53,11 @@ async fn submit_job(
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
-    let Repeatable { request: (sources, settings), idempotency, slot: _slot } =
+    let Repeatable { request: (operands, settings), idempotency, slot: _slot } =
         Repeatable::read(&app, &client, &headers, body, job_request::read).await?;
     let submission =
-        Submission { owner: client.owner(), scope: client.scope(), sources, settings, idempotency };
-    let job = app.coordinator.accept_job(submission).await?;
+        Submission { owner: client.owner(), scope: client.scope(), operands, settings, idempotency };
+    let job = app.coordinator.jobs.accept(submission).await?;
     tracing::info!(job_id = job.id, "job accepted");
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/jobs/{}", job.id))], Json(job)))
 }
@@ -82,7 +82,7 @@ async fn get_job(
     Id(id): Id,
     Query(Waiting { wait }): Query<Waiting>,
 ) -> Result<Json<Job>, Problem> {
-    let look = || app.coordinator.job(&id, client.scope());
+    let look = || app.coordinator.jobs.describe(&id, client.scope());
     waiting::until(&app, &id, wait, look, |job| job.status.has_ended()).await.map(Json)
 }
 
@@ -112,7 +112,7 @@ async fn list_jobs(
     Query(Paging { cursor, limit, status }): Query<Paging>,
 ) -> Result<Json<JobList>, Problem> {
     let page = Page::new(cursor, limit)?;
-    let mut jobs = app.coordinator.jobs(client.scope(), status, page.cursor(), page.to_fetch()).await?;
+    let mut jobs = app.coordinator.jobs.page(client.scope(), status, page.cursor(), page.to_fetch()).await?;
     let next_cursor = page.cut(&mut jobs, |job| &job.id);
     Ok(Json(JobList { jobs, next_cursor }))
 }
@@ -126,7 +126,7 @@ async fn list_jobs(
         (status = 409, description = "`job-ended`: it has already succeeded or failed"),
     ))]
 async fn cancel_job(State(app): State<App>, client: Client, Id(id): Id) -> Result<Json<Job>, Problem> {
-    app.coordinator.cancel_job(&id, client.scope()).await.map(Json)
+    app.coordinator.jobs.cancel(&id, client.scope()).await.map(Json)
 }
 
 /// Erase a job
@@ -135,6 +135,6 @@ async fn cancel_job(State(app): State<App>, client: Client, Id(id): Id) -> Resul
 #[utoipa::path(delete, path = "/v1/jobs/{id}", tag = "jobs", params(("id" = String, Path)),
     responses((status = 204, description = "Erased")))]
 async fn delete_job(State(app): State<App>, client: Client, Id(id): Id) -> Result<StatusCode, Problem> {
-    app.coordinator.erase_job(&id, client.scope()).await?;
+    app.coordinator.jobs.erase(&id, client.scope()).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -34,7 +34,7 @@ async fn create_key(
         (Role::Client, Some(_)) => return Err(Kind::InvalidRequest.because("a client key has no `domain`")),
         (Role::Worker, None) => return Err(Kind::InvalidRequest.because("a worker key needs a `domain`")),
     }
-    Ok((StatusCode::CREATED, Json(app.coordinator.create_key(name, domain).await?)))
+    Ok((StatusCode::CREATED, Json(app.coordinator.accounts.create_key(name, domain).await?)))
 }
 
 /// List keys
@@ -43,7 +43,7 @@ async fn create_key(
 #[utoipa::path(get, path = "/v1/keys", tag = "keys",
     responses((status = 200, description = "The keys, without their secrets", body = KeyList)))]
 async fn list_keys(State(app): State<App>, _: Admin) -> Result<Json<KeyList>, Problem> {
-    Ok(Json(KeyList { keys: app.coordinator.keys().await? }))
+    Ok(Json(KeyList { keys: app.coordinator.accounts.keys().await? }))
 }
 
 /// Revoke a key

@@ -44,7 +44,7 @@ async fn upload_matrix(
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
     let (parsed, _slot) = files::receive(&app, &client, options, &headers, body).await?;
-    let upload = app.coordinator.keep_upload(client.owner(), parsed).await?;
+    let upload = app.coordinator.accounts.keep_upload(client.owner(), parsed).await?;
     Ok((StatusCode::CREATED, [(LOCATION, format!("/v1/matrices/{}", upload.id))], Json(upload)))
 }
 
@@ -54,7 +54,7 @@ async fn upload_matrix(
 #[utoipa::path(get, path = "/v1/matrices/{id}", tag = "matrices", params(("id" = String, Path)),
     responses((status = 200, description = "The matrix, without its entries", body = Upload)))]
 async fn get_matrix(State(app): State<App>, client: Client, Id(id): Id) -> Result<Json<Upload>, Problem> {
-    app.coordinator.upload(&id, client.scope()).await.map(Json)
+    app.coordinator.accounts.upload(&id, client.scope()).await.map(Json)
 }
 
 /// Erase an upload
@@ -63,6 +63,6 @@ async fn get_matrix(State(app): State<App>, client: Client, Id(id): Id) -> Resul
 #[utoipa::path(delete, path = "/v1/matrices/{id}", tag = "matrices", params(("id" = String, Path)),
     responses((status = 204, description = "Erased")))]
 async fn delete_matrix(State(app): State<App>, client: Client, Id(id): Id) -> Result<StatusCode, Problem> {
-    app.coordinator.erase_upload(&id, client.scope()).await?;
+    app.coordinator.accounts.erase_upload(&id, client.scope()).await?;
     Ok(StatusCode::NO_CONTENT)
 }

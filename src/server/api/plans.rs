@@ -35,10 +35,14 @@ async fn create_plan(
     if asked.wants_measured_speeds() {
         request.speeds = coordinator.pool.speeds();
     }
-    coordinator.check_t_and_s(request.t, request.s)?;
-    let planning = app.coordinator.plan_in_turn(client.owner(), move || {
+    coordinator.products.check_t_and_s(request.t, request.s)?;
+    let planning = app.coordinator.products.plan_in_turn(client.owner(), move || {
         let needs_no_pool = request.partition.is_some() || request.pool.is_some();
-        let plan = if needs_no_pool { code::plan(&request)? } else { coordinator.plan_for_pool(&request)? };
+        let plan = if needs_no_pool {
+            code::plan(&request)?
+        } else {
+            coordinator.products.plan_for_pool(&request)?
+        };
         Ok(Json(asked.describe(&request, &plan)))
     });
     planning.await
@@ -57,7 +61,7 @@ async fn draw_plot(
     client: Client,
     JsonBody(asked): JsonBody<PlotRequest>,
 ) -> Result<impl IntoResponse, Problem> {
-    let svg = app.coordinator.plan_in_turn(client.owner(), move || asked.draw()).await?;
+    let svg = app.coordinator.products.plan_in_turn(client.owner(), move || asked.draw()).await?;
     // Typed as text, which every generated client can read and no browser runs.
     Ok(([(CONTENT_TYPE, "text/plain; charset=utf-8")], svg))
 }

@@ -91,6 +91,7 @@ enum QueryResult {
             content((QueryResult = "application/json"), (Binary = "application/octet-stream"), (String = "text/csv"), (String = "text/plain"))),
         (status = 406, description = "`lossy-format`: the format cannot hold the product exactly"),
         (status = 409, description = "`not-placed`: no version of the matrix is complete"),
+        (status = 413, description = "`too-large`: the coordinator or a worker lacks the memory"),
         (status = 422, description = "`invalid-matrix`, or `invalid-request` for a parameter"),
         (status = 503, description = "`too-few-holders`: too few domains answered; or `unavailable`, or `busy`"),
     ))]
@@ -114,10 +115,10 @@ async fn multiply_hosted(
         body,
     )
     .await?;
-    let query = app.coordinator.accept_query(&id, client.scope(), b, top.is_some()).await?;
+    let query = app.coordinator.hosting.accept_query(&id, client.scope(), b, top.is_some()).await?;
     let mut reply_headers = warning_headers(&query.warnings);
     slot.grow(query.memory).await?;
-    let Answer { product, error_bound } = app.coordinator.answer_query(query).await?;
+    let Answer { product, error_bound, .. } = app.coordinator.hosting.answer_query(query).await?;
     if let Some(bound) = error_bound {
         reply_headers
             .insert("x-error-bound", HeaderValue::try_from(format!("{bound:e}")).map_err(Problem::internal)?);

@@ -77,9 +77,9 @@ async fn download_result(
 }
 
 async fn product(app: &App, client: &Client, id: &str, format: Format) -> Result<Body, Problem> {
-    let product = app.coordinator.find_product(id, client.scope()).await?;
+    let product = app.coordinator.jobs.find_product(id, client.scope()).await?;
     files::check_exact(format, product.size.dtype.0)?;
     let mut slot = app.transfers.admit(client).await?;
     slot.grow(product.size.matrix_size().bytes() as u64).await?;
-    files::send(app.coordinator.load_product(&product).await?, format, slot).await
+    files::send(app.coordinator.jobs.load_product(&product).await?, format, slot).await
 }

@@ -93,7 +93,7 @@ async fn register_worker(
 ) -> Result<(StatusCode, Json<Worker>), Problem> {
     let caller_is_local = !app.config.behind_proxy && proxy::is_local(peer, version, &headers);
     let worker = check(request, &app, registrar, caller_is_local)?;
-    Ok((StatusCode::CREATED, Json(app.coordinator.register_worker(worker).await?)))
+    Ok((StatusCode::CREATED, Json(app.coordinator.pool.register_worker(worker).await?)))
 }
 
 /// List workers
@@ -102,7 +102,7 @@ async fn register_worker(
 #[utoipa::path(get, path = "/v1/workers", tag = "pool",
     responses((status = 200, description = "The workers", body = WorkerList)))]
 async fn list_workers(State(app): State<App>, registrar: Registrar) -> Json<WorkerList> {
-    Json(WorkerList { workers: app.coordinator.workers(registrar.domain.as_deref()) })
+    Json(WorkerList { workers: app.coordinator.pool.workers(registrar.domain.as_deref()) })
 }
 
 /// Remove a worker
@@ -115,6 +115,6 @@ async fn delete_worker(
     registrar: Registrar,
     Id(id): Id,
 ) -> Result<StatusCode, Problem> {
-    app.coordinator.remove_worker(&id, registrar.domain.as_deref()).await?;
+    app.coordinator.pool.remove_worker(&id, registrar.domain.as_deref()).await?;
     Ok(StatusCode::NO_CONTENT)
 }

@@ -1,24 +1,27 @@
-//! Whether the database and the store serve, and what clients are told when they do not.
+//! What to do, and what clients are told, when the database or the store is away.
 
 use std::time::Duration;
 
-use tokio::time::timeout;
+use backon::ExponentialBuilder;
 
-use super::Coordinator;
 use crate::{
     protocol::problem::{Kind, Problem},
-    server::store::StoreError,
+    server::store::{Blobs, StoreError},
 };
 
-const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
+/// For what must be stored or recorded however long the store or the database is away.
+pub(super) const UNTIL_IT_WORKS: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(Duration::from_millis(100))
+    .with_max_delay(Duration::from_secs(1))
+    .without_max_times();
 
-impl Coordinator {
-    pub(crate) async fn check_ready(&self) -> Result<(), Problem> {
-        let (database, store) =
-            tokio::join!(timeout(CHECK_TIMEOUT, self.db.ping()), timeout(CHECK_TIMEOUT, self.blobs.ping()));
-        database.map_err(|_| Kind::Unavailable.because("the database does not answer"))??;
-        Ok(store.map_err(|_| Kind::Unavailable.because("the storage does not answer"))??)
-    }
+/// Fails while the store keeps an object that was discarded, of the thing with this id. Ask even
+/// where there was no row to delete, since the request may be a second try.
+pub(super) async fn confirm_erased(blobs: &Blobs, id: &str) -> Result<(), Problem> {
+    blobs.finish_discarding(id).await.map_err(|_| {
+        Kind::Unavailable
+            .because("it is withdrawn, but the storage has not deleted its entries; the server keeps trying")
+    })
 }
 
 impl From<StoreError> for Problem {

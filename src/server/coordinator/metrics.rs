@@ -12,7 +12,6 @@ use prometheus_client::{
     registry::{Metric, Registry},
 };
 
-use super::Coordinator;
 use crate::protocol::report::Outcome;
 
 type Word = [(&'static str, &'static str); 1];
@@ -29,9 +28,9 @@ pub(crate) struct Metrics {
     phases: Family<Word, Histogram, fn() -> Histogram>,
     shares: Family<Pair, Counter>,
     requests: Family<Pair, Counter>,
-    jobs: Family<Word, Gauge>,
-    memory: Family<Word, Gauge>,
-    workers: Family<Pair, Gauge>,
+    pub(super) jobs: Family<Word, Gauge>,
+    pub(super) memory: Family<Word, Gauge>,
+    pub(super) workers: Family<Pair, Gauge>,
 }
 
 impl Metrics {
@@ -105,6 +104,14 @@ impl Metrics {
         self.shares.get_or_create(&[("domain", domain.into()), ("outcome", outcome.name().into())]).inc();
     }
 
+    /// As OpenMetrics text.
+    pub(super) fn render(&self) -> String {
+        let mut text = String::new();
+        prometheus_client::encoding::text::encode(&mut text, &self.registry)
+            .expect("writing to a string cannot fail");
+        text
+    }
+
     pub(crate) fn request(&self, route: &str, status: u16) {
         self.requests.get_or_create(&[("route", route.into()), ("status", status.to_string())]).inc();
     }
@@ -112,35 +119,4 @@ impl Metrics {
 
 fn outcome(succeeded: bool) -> &'static str {
     if succeeded { "succeeded" } else { "failed" }
-}
-
-impl Coordinator {
-    /// The metrics as OpenMetrics text. The queue is left out while the database is away.
-    pub(crate) async fn render_metrics(&self) -> String {
-        let Metrics { registry, jobs, memory, workers, .. } = &self.metrics;
-        match self.db.live_jobs().await {
-            Ok((queued, running)) => {
-                jobs.get_or_create(&[("status", "queued")]).set(queued);
-                jobs.get_or_create(&[("status", "running")]).set(running);
-            }
-            Err(_) => jobs.clear(),
-        }
-        let free = self.memory.free();
-        memory.get_or_create(&[("state", "free")]).set(free as i64);
-        memory.get_or_create(&[("state", "reserved")]).set((self.memory.total() - free) as i64);
-        workers.clear();
-        for domain in self.pool.domains().iter() {
-            let (all, up) = (domain.replicas.len(), domain.healthy().count());
-            let counts = if domain.quarantine.is_some() { [0, 0, all] } else { [up, all - up, 0] };
-            for (state, count) in ["up", "down", "quarantined"].into_iter().zip(counts) {
-                workers
-                    .get_or_create(&[("domain", domain.name.clone()), ("state", state.into())])
-                    .set(count as i64);
-            }
-        }
-        let mut text = String::new();
-        prometheus_client::encoding::text::encode(&mut text, registry)
-            .expect("writing to a string cannot fail");
-        text
-    }
 }

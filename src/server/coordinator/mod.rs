@@ -1,105 +1,124 @@
-//! Accepts jobs, claims them, fans their shares out, gathers the answers and stores the products.
+//! The coordinator, put together from parts that each own their state.
 //!
-//! One job's path is `intake`, `claims`, `lease` and `run`. `product` then drives the engine, and
-//! `link` talks to each worker.
+//! From the top: `jobs` accepts and runs jobs, and `hosting` keeps hosted matrices and answers their queries.
+//! Both work under `leases`, and multiply through `products`, which sends its requests through the `pool`.
+//! `accounts` has keys, quotas and uploads. A part names only those after it, and `tests/layers.rs` checks that.
 
+mod accounts;
 mod availability;
-mod cancel;
-mod claims;
-mod hosted;
-mod intake;
+mod config;
+mod hosting;
+mod housekeeping;
 mod jobs;
-mod keys;
-mod lease;
-mod link;
-mod metering;
+mod leases;
 mod metrics;
-mod permit;
-mod planning;
+mod operations;
 mod pool;
-mod product;
-mod quota;
-mod record;
-mod registry;
-mod replica;
-mod run;
-mod stored;
-mod sweep;
-mod uploads;
+mod products;
 
-use std::time::Duration;
+use std::sync::Arc;
 
-use backon::ExponentialBuilder;
-pub(crate) use hosted::{Answer, NewHostedMatrix, NewRows};
-pub(crate) use intake::{Idempotency, Source, Submission};
-pub(crate) use keys::ADMIN;
+pub(crate) use accounts::{ADMIN, GivenMatrix, Idempotency};
+pub(crate) use config::Config;
+pub(crate) use hosting::{Answer, NewHostedMatrix, NewRows};
+pub(crate) use jobs::Submission;
 pub(crate) use metrics::Metrics;
-pub(crate) use pool::{Domain, Pool};
-pub(crate) use registry::NewWorker;
-pub(crate) use replica::Replica;
-pub(crate) use stored::{Settings, Stated};
+pub(crate) use pool::NewWorker;
+pub(crate) use products::{Settings, Stated};
+use tokio_util::sync::CancellationToken;
 
+use self::{
+    accounts::Accounts, hosting::Hosting, jobs::Jobs, leases::Leases, pool::Pool, products::Products,
+};
 use crate::{
-    format::Limits,
+    protocol::{address::PlainHttp, problem::Problem},
     server::{
         resources::Budget,
-        store::{self, Blobs, Db, Millis, QueueLimits},
+        store::{Blobs, Db, JobWatch, WorkerRow},
     },
 };
 
-/// For what must be stored or recorded however long the store or the database is away.
-const UNTIL_IT_WORKS: ExponentialBuilder = ExponentialBuilder::new()
-    .with_min_delay(Duration::from_millis(100))
-    .with_max_delay(Duration::from_secs(1))
-    .without_max_times();
-
-pub(crate) struct Config {
-    pub lease: Duration,
-    pub max_attempts: u32,
-    pub max_running: usize,
-    pub queue: QueueLimits,
-    pub retention: Duration,
-    pub orphan_age: Duration,
-    pub drain: Duration,
-    /// How long a domain may be down before a spare takes its place in a hosted matrix.
-    pub replace_after: Duration,
-    pub limits: Limits,
-    pub max_share_bytes: u64,
-    pub max_stored_bytes_per_key: Option<u64>,
-    pub max_t: usize,
-    pub max_s: usize,
-    pub max_workers: usize,
-}
-
 pub(crate) struct Coordinator {
-    pub config: Config,
+    pub jobs: Arc<Jobs>,
+    pub hosting: Arc<Hosting>,
+    leases: Arc<Leases>,
+    pub products: Arc<Products>,
+    pub pool: Arc<Pool>,
+    pub accounts: Arc<Accounts>,
+    pub config: Arc<Config>,
+    pub memory: Budget,
+    pub metrics: Arc<Metrics>,
     db: Db,
     blobs: Blobs,
-    pub pool: Pool,
-    pub memory: Budget,
-    pub metrics: Metrics,
-    accounts: quota::Accounts,
-    planners: planning::Planners,
-    hosts: hosted::Hosts,
 }
 
 impl Coordinator {
-    pub(crate) fn new(config: Config, db: Db, blobs: Blobs, pool: Pool, memory: Budget) -> Self {
-        Self {
-            hosts: hosted::Hosts::new(memory.total()),
-            config,
-            db,
-            blobs: blobs.keeping_copies(memory.total() / 16),
-            pool,
-            memory,
-            metrics: Metrics::new(),
-            accounts: Default::default(),
-            planners: Default::default(),
-        }
+    /// `local` are the workers inside this process.
+    pub(crate) fn new(
+        config: Config,
+        db: Db,
+        blobs: Blobs,
+        memory: Budget,
+        local: Vec<WorkerRow>,
+        plain_http: PlainHttp,
+    ) -> Self {
+        let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new()));
+        let blobs = blobs.keeping_copies(memory.total() / 16);
+        let accounts =
+            Arc::new(Accounts::new(config.clone(), db.clone(), blobs.clone(), jobs::bytes_to_store));
+        let pool = Arc::new(Pool::new(db.clone(), blobs.installation(), metrics.clone(), local, plain_http));
+        let products = Arc::new(Products::new(config.clone(), memory.total(), pool.clone(), metrics.clone()));
+        let leases = Arc::new(Leases::new(&config, db.clone(), memory.clone()));
+        let hosting = Arc::new(Hosting {
+            state: hosting::State::new(products.limits(), config.replace_after),
+            config: config.clone(),
+            db: db.clone(),
+            blobs: blobs.clone(),
+            memory: memory.clone(),
+            metrics: metrics.clone(),
+            accounts: accounts.clone(),
+            pool: pool.clone(),
+            products: products.clone(),
+        });
+        let jobs = Arc::new(Jobs {
+            config: config.clone(),
+            db: db.clone(),
+            blobs: blobs.clone(),
+            memory: memory.clone(),
+            metrics: metrics.clone(),
+            accounts: accounts.clone(),
+            pool: pool.clone(),
+            products: products.clone(),
+            hosting: hosting.clone(),
+        });
+        Self { jobs, hosting, leases, products, pool, accounts, config, memory, metrics, db, blobs }
     }
 
-    /// When something stored now expires.
-    pub(crate) fn keep_until(&self) -> Millis {
-        store::after(store::now(), self.config.retention)
+    /// Follows the database and the workers, and removes what has expired, for ever.
+    pub(crate) async fn maintain(&self) {
+        tokio::join!(
+            self.db.relay_events(),
+            self.pool.follow(),
+            self.leases.take_over_abandoned(),
+            self.hosting.keep(),
+            self.keep_house()
+        );
+    }
+
+    /// Runs jobs and hosting work until `stop`, and then drains.
+    pub(crate) async fn work(&self, stop: CancellationToken) {
+        let jobs = self.leases.serve(self.jobs.clone(), self.config.max_running, stop.clone());
+        tokio::join!(jobs, self.hosting.serve(&self.leases, stop));
+    }
+
+    /// Wakes when the job with this id, or some work on the hosted matrix, may have ended on any coordinator.
+    pub(crate) fn watch(&self, id: &str) -> JobWatch {
+        self.db.events.watch_job(id)
+    }
+
+    /// The workers that the key enrolled go with it.
+    pub(crate) async fn revoke_key(&self, id: &str) -> Result<(), Problem> {
+        self.accounts.revoke_key(id).await?;
+        Ok(self.pool.refresh().await?)
     }
 }

@@ -3,7 +3,7 @@
 //! They only save time. Each waiter also looks for itself now and then, so a lost one loses nothing.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     convert::Infallible,
     io,
     sync::{
@@ -38,6 +38,9 @@ pub(crate) struct Events {
     pub queue: Notify,
     /// A worker or a quarantine came or went.
     pub pool: Notify,
+    /// A hosted matrix has changed, and [`Self::take_changed_hosted`] names it.
+    pub hosted: Notify,
+    changed_hosted: Mutex<HashSet<String>>,
     /// Postgres is announcing queued jobs, this process's own included.
     relaying: AtomicBool,
     jobs: Mutex<HashMap<String, watch::Sender<()>>>,
@@ -61,6 +64,15 @@ impl Events {
         if !self.relaying.load(Relaxed) {
             self.queue.notify_one();
         }
+    }
+
+    pub(super) fn hosted_changed(&self, id: &str) {
+        self.changed_hosted.lock().unwrap().insert(id.into());
+        self.hosted.notify_one();
+    }
+
+    pub(crate) fn take_changed_hosted(&self) -> HashSet<String> {
+        std::mem::take(&mut self.changed_hosted.lock().unwrap())
     }
 
     pub(super) fn job_ended(&self, id: &str) {
@@ -117,7 +129,12 @@ impl Db {
             match received?.ok_or(io::Error::from(io::ErrorKind::ConnectionReset))?.payload() {
                 "queue" => self.events.queue.notify_one(),
                 "pool" => self.events.pool.notify_one(),
-                job => self.events.job_ended(job),
+                id => {
+                    if id.starts_with(super::HOSTED_PREFIX) {
+                        self.events.hosted_changed(id);
+                    }
+                    self.events.job_ended(id);
+                }
             }
         }
     }

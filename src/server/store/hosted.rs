@@ -1,12 +1,12 @@
 //! The `hosted` table. A `scope` is the one owner whose matrices count, or `None` for all.
 
 use super::{
-    Db, Lease, Millis, Result,
+    Db, Lease, Leased, Millis, Result,
     db::{args, row},
 };
 
-/// Watch this, as if it were an id, to wake when there may be hosting work to do.
-pub(crate) const HOSTING_WORK: &str = "hosted";
+/// How the ids of hosted matrices start.
+pub(crate) const HOSTED_PREFIX: &str = "hst";
 
 /// Completes a query for [`HostedRow`]s.
 macro_rules! select_hosted {
@@ -42,7 +42,6 @@ row! {
         pub error: Option<String>,
         pub lease_token: Option<String>,
         pub due_at: Millis,
-        pub attempts: i64,
         pub drafts: Option<String>,
         pub progress: Option<String>,
         pub request_hash: Option<String>,
@@ -70,8 +69,13 @@ pub(crate) struct NewVersion<'a> {
 }
 
 impl HostedRow {
-    pub(crate) fn is_leased(&self, now: Millis) -> bool {
+    pub(crate) fn is_being_worked_on(&self, now: Millis) -> bool {
         self.lease_token.is_some() && self.due_at >= now
+    }
+
+    /// A lease that has run out must be taken over first, which may delay the next.
+    pub(crate) fn can_be_claimed(&self, now: Millis) -> bool {
+        self.lease_token.is_none() && self.due_at <= now
     }
 
     pub(crate) fn has_pending_changes(&self) -> bool {
@@ -87,7 +91,7 @@ impl Db {
         let NewHosted { id, owner, name, form, idempotency_key, request_hash } = hosted;
         let inserted =
             self.change(sql, args![id, owner, name, form, idempotency_key, request_hash, now]).await;
-        self.events.job_ended(HOSTING_WORK);
+        self.events.hosted_changed(id);
         inserted
     }
 
@@ -114,74 +118,65 @@ impl Db {
         self.rows(sql, args![scope, before.unwrap_or("~"), limit]).await
     }
 
-    /// Those that have waited longest since they were last worked on come first.
-    pub(crate) async fn all_hosted(&self) -> Result<Vec<HostedRow>> {
-        self.rows(select_hosted!("ORDER BY due_at, id"), &[]).await
+    /// In the order of their ids, from above the id `after`.
+    pub(crate) async fn hosted_after(&self, after: &str, limit: u64) -> Result<Vec<HostedRow>> {
+        self.rows(select_hosted!("WHERE id > $1 ORDER BY id LIMIT $2"), args![after, limit]).await
+    }
+
+    pub(crate) async fn count_hosted(&self) -> Result<i64> {
+        Ok(self.row("SELECT count(*) FROM hosted", &[]).await?.map_or(0, |(count,)| count))
     }
 
     /// False if there is no such matrix.
     pub(crate) async fn delete_hosted(&self, id: &str) -> Result<bool> {
         let deleted = self.change("DELETE FROM hosted WHERE id = $1", args![id]).await;
-        self.events.job_ended(HOSTING_WORK);
+        self.events.hosted_changed(id);
+        self.events.job_ended(id);
         deleted
     }
 
-    /// Takes the lease, unless another holder's is still running.
-    pub(crate) async fn claim_hosted(&self, id: &str, now: Millis, until: Millis) -> Result<Option<Lease>> {
-        let sql = "UPDATE hosted SET lease_token = $2, due_at = $4, attempts = attempts + 1, drafts = NULL, progress = NULL
-            WHERE id = $1 AND (lease_token IS NULL OR due_at < $3)";
-        let lease = Lease { job: id.into(), token: crate::protocol::secret::random_hex::<12>() };
-        Ok(self.change(sql, args![id, &lease.token, now, until]).await?.then_some(lease))
-    }
-
-    /// Extends the lease, and saves the progress if there is any. False if the lease is lost.
-    pub(crate) async fn renew_hosted(
+    /// Takes the lease if it is free. Gives the matrix's owner too.
+    pub(crate) async fn claim_hosted(
         &self,
-        lease: &Lease,
+        id: &str,
+        now: Millis,
         until: Millis,
-        progress: Option<&str>,
-    ) -> Result<bool> {
-        let sql = "UPDATE hosted SET due_at = $3, progress = COALESCE($4, progress) WHERE id = $1 AND lease_token = $2";
-        self.change(sql, args![&lease.job, &lease.token, until, progress]).await
+    ) -> Result<Option<(Lease, String)>> {
+        let sql = "UPDATE hosted SET lease_token = $2, due_at = $4, attempts = attempts + 1
+            WHERE id = $1 AND lease_token IS NULL AND due_at <= $3 RETURNING attempts, owner";
+        let token = crate::protocol::secret::random_hex::<12>();
+        let claimed = self.row(sql, args![id, &token, now, until]).await?;
+        Ok(claimed.map(|(attempts, owner)| {
+            (Lease { table: Leased::Hosted, id: id.into(), token, attempts }, owner)
+        }))
     }
 
     /// Keeps these segments' objects and shares from being swept. False if the lease is lost.
     pub(crate) async fn announce_drafts(&self, lease: &Lease, drafts: &str, progress: &str) -> Result<bool> {
         let sql = "UPDATE hosted SET drafts = $3, progress = $4 WHERE id = $1 AND lease_token = $2";
-        self.change(sql, args![&lease.job, &lease.token, drafts, progress]).await
+        self.change(sql, args![&lease.id, &lease.token, drafts, progress]).await
     }
 
     /// Puts a version into effect and gives the lease back, in one step. False if the lease is lost.
-    pub(crate) async fn commit_hosted(
-        &self,
-        lease: &Lease,
-        version: &NewVersion<'_>,
-        now: Millis,
-    ) -> Result<bool> {
+    pub(crate) async fn commit_hosted(&self, lease: &Lease, version: &NewVersion<'_>) -> Result<bool> {
         let sql = "UPDATE hosted SET version = $3, rows = $4, bytes = $5, storage_keys = $6,
                 settled = COALESCE($7, settled),
                 error = CASE WHEN $7 > error_until THEN NULL ELSE error END,
-                lease_token = NULL, due_at = $8, attempts = 0, drafts = NULL, progress = NULL
+                lease_token = NULL, due_at = 0, attempts = 0, drafts = NULL, progress = NULL
             WHERE id = $1 AND lease_token = $2";
         let keys: String = version.storage_keys.iter().map(|id| format!("[{id}]")).collect();
         let NewVersion { json, rows, bytes, settles, .. } = *version;
-        let args = args![&lease.job, &lease.token, json, rows, bytes, &keys, settles, now];
+        let args = args![&lease.id, &lease.token, json, rows, bytes, &keys, settles];
         self.end_lease(lease, self.change(sql, args).await)
     }
 
     /// Fails the change with this number and gives the lease back. False if the lease is lost.
-    pub(crate) async fn fail_change(
-        &self,
-        lease: &Lease,
-        number: i64,
-        error: &str,
-        now: Millis,
-    ) -> Result<bool> {
+    pub(crate) async fn fail_change(&self, lease: &Lease, number: i64, error: &str) -> Result<bool> {
         let sql = "UPDATE hosted SET settled = $3, last_failed = $3, error = $4,
                 error_until = (SELECT max(number) FROM hosted_changes WHERE hosted_id = id),
-                lease_token = NULL, due_at = $5, attempts = 0, drafts = NULL, progress = NULL
+                lease_token = NULL, due_at = 0, attempts = 0, drafts = NULL, progress = NULL
             WHERE id = $1 AND lease_token = $2";
-        self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, number, error, now]).await)
+        self.end_lease(lease, self.change(sql, args![&lease.id, &lease.token, number, error]).await)
     }
 
     /// Tells of a fault in work that nobody asked for.
@@ -189,7 +184,7 @@ impl Db {
         let sql = "UPDATE hosted SET error = $3, attempts = 1,
                 error_until = CASE WHEN error_until > settled THEN error_until ELSE settled END
             WHERE id = $1 AND lease_token = $2";
-        self.change(sql, args![&lease.job, &lease.token, error]).await
+        self.change(sql, args![&lease.id, &lease.token, error]).await
     }
 
     /// Needs no lease: each coordinator saves again whatever it finds missing.
@@ -197,17 +192,17 @@ impl Db {
         self.change("UPDATE hosted SET tainted = $2 WHERE id = $1", args![id, tainted]).await.map(drop)
     }
 
-    /// While a change is pending, other work does not clear the count of the leases that ran out.
-    pub(crate) async fn release_hosted(&self, lease: &Lease, now: Millis) -> Result<bool> {
-        let sql = "UPDATE hosted SET lease_token = NULL, due_at = $3, drafts = NULL, progress = NULL,
+    /// Leaves `progress` to say what the work is waiting for. While a change is pending, other work does not clear the count of the leases that ran out.
+    pub(crate) async fn release_hosted(&self, lease: &Lease, progress: Option<&str>) -> Result<bool> {
+        let sql = "UPDATE hosted SET lease_token = NULL, due_at = 0, drafts = NULL, progress = $3,
                 attempts = CASE WHEN EXISTS (SELECT 1 FROM hosted_changes WHERE hosted_id = id AND number > settled)
                     THEN attempts - 1 ELSE 0 END
             WHERE id = $1 AND lease_token = $2";
-        self.end_lease(lease, self.change(sql, args![&lease.job, &lease.token, now]).await)
+        self.end_lease(lease, self.change(sql, args![&lease.id, &lease.token, progress]).await)
     }
 
     fn end_lease(&self, lease: &Lease, outcome: Result<bool>) -> Result<bool> {
-        self.events.job_ended(&lease.job);
+        self.events.job_ended(&lease.id);
         outcome
     }
 

@@ -1,7 +1,7 @@
 //! The `hosted_changes` table: what has been accepted for each hosted matrix, in order.
 
 use super::{
-    Db, HOSTING_WORK, Lease, Millis, Result,
+    Db, Lease, Millis, Result,
     db::{args, broke_a_reference, row},
 };
 
@@ -68,7 +68,7 @@ impl Db {
         if broke_a_reference(&inserted) {
             return Ok(Accepted::UploadGone);
         }
-        self.events.job_ended(HOSTING_WORK);
+        self.events.hosted_changed(hosted_id);
         Ok(if inserted? { Accepted::Yes } else { Accepted::Taken })
     }
 
@@ -104,14 +104,31 @@ impl Db {
     ) -> Result<()> {
         let sql = "UPDATE hosted_changes SET error = $4 WHERE hosted_id = $1 AND number = $3
             AND EXISTS (SELECT 1 FROM hosted WHERE id = $1 AND lease_token = $2)";
-        self.change(sql, args![&lease.job, &lease.token, number, error]).await.map(drop)
+        self.change(sql, args![&lease.id, &lease.token, number, error]).await.map(drop)
     }
 
     pub(crate) async fn delete_changes(&self, hosted_id: &str) -> Result<()> {
         self.change("DELETE FROM hosted_changes WHERE hosted_id = $1", args![hosted_id]).await.map(drop)
     }
 
-    /// Lets go of the uploads of settled changes.
+    /// The matrices that have a pending change. A settled change soon lets go of its upload, so both indexes
+    /// that this reads stay small.
+    pub(crate) async fn hosted_with_pending_changes(&self) -> Result<Vec<String>> {
+        let sql = "SELECT hosted_id FROM hosted_changes
+                WHERE upload_id IS NOT NULL AND number > (SELECT settled FROM hosted WHERE id = hosted_id)
+            UNION ALL SELECT hosted_id FROM hosted_changes
+                WHERE source IS NULL AND number > (SELECT settled FROM hosted WHERE id = hosted_id)";
+        self.strings(sql, &[]).await
+    }
+
+    /// Lets go of this change's upload, if the change is settled.
+    pub(crate) async fn release_upload(&self, hosted_id: &str, number: i64) -> Result<()> {
+        let sql = "UPDATE hosted_changes SET upload_id = NULL
+            WHERE hosted_id = $1 AND number = $2 AND number <= (SELECT settled FROM hosted WHERE id = $1)";
+        self.change(sql, args![hosted_id, number]).await.map(drop)
+    }
+
+    /// The same for all, since a coordinator may have died before it could.
     pub(crate) async fn release_settled_uploads(&self) -> Result<()> {
         let sql = "UPDATE hosted_changes SET upload_id = NULL
             WHERE upload_id IS NOT NULL AND number <= (SELECT settled FROM hosted WHERE id = hosted_id)";

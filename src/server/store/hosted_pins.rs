@@ -1,24 +1,26 @@
-//! The `hosted_pins` table: the segments that running jobs multiply.
+//! The `hosted_query_pins` table: the segments that long queries and jobs are multiplying.
 
-use super::{Db, Result, db::args};
+use super::{Db, Millis, Result, db::args};
 
 impl Db {
-    pub(crate) async fn pin_segments(&self, job: &str, hosted_id: &str, segments: &str) -> Result<()> {
-        let sql =
-            "INSERT INTO hosted_pins VALUES ($1, $2, $3) ON CONFLICT (job_id) DO UPDATE SET segments = $3";
-        self.change(sql, args![job, hosted_id, segments]).await.map(drop)
+    /// Adds the pin with this id, or renews it.
+    pub(crate) async fn pin(&self, id: &str, hosted_id: &str, segments: &str, until: Millis) -> Result<()> {
+        let sql = "INSERT INTO hosted_query_pins VALUES ($1, $2, $3, $4) ON CONFLICT (id) DO UPDATE SET expires_at = $4";
+        self.change(sql, args![id, hosted_id, segments, until]).await.map(drop)
     }
 
-    /// Each running job's, on one matrix or on any.
-    pub(crate) async fn pinned_segments(&self, hosted_id: Option<&str>) -> Result<Vec<String>> {
-        let sql = "SELECT segments FROM hosted_pins WHERE hosted_id = COALESCE($1, hosted_id)
-            AND EXISTS (SELECT 1 FROM jobs WHERE jobs.id = job_id AND status = 'running')";
-        self.strings(sql, args![hosted_id]).await
+    pub(crate) async fn unpin(&self, id: &str) -> Result<()> {
+        self.change("DELETE FROM hosted_query_pins WHERE id = $1", args![id]).await.map(drop)
     }
 
-    pub(crate) async fn remove_old_pins(&self) -> Result<()> {
-        let sql = "DELETE FROM hosted_pins
-            WHERE NOT EXISTS (SELECT 1 FROM jobs WHERE jobs.id = job_id AND status = 'running')";
-        self.change(sql, &[]).await.map(drop)
+    /// Each pin's segments. No pin keeps the shares of a matrix that was erased.
+    pub(crate) async fn pinned_segments(&self, now: Millis) -> Result<Vec<String>> {
+        let sql = "SELECT segments FROM hosted_query_pins
+            WHERE expires_at > $1 AND EXISTS (SELECT 1 FROM hosted WHERE hosted.id = hosted_id)";
+        self.strings(sql, args![now]).await
+    }
+
+    pub(crate) async fn remove_expired_pins(&self, now: Millis) -> Result<()> {
+        self.change("DELETE FROM hosted_query_pins WHERE expires_at <= $1", args![now]).await.map(drop)
     }
 }

@@ -28,8 +28,11 @@ impl Db {
 
     /// Those of one matrix or of all, the latest first.
     pub(crate) async fn retired_segments(&self, hosted_id: Option<&str>) -> Result<Vec<RetiredRow>> {
-        let sql =
-            "SELECT * FROM hosted_retired WHERE hosted_id = COALESCE($1, hosted_id) ORDER BY retired_at DESC";
+        // Two texts, so that the index can serve.
+        let sql = match hosted_id {
+            Some(_) => "SELECT * FROM hosted_retired WHERE hosted_id = $1 ORDER BY retired_at DESC",
+            None => "SELECT * FROM hosted_retired WHERE $1 IS NULL ORDER BY retired_at DESC",
+        };
         self.rows(sql, args![hosted_id]).await
     }
 

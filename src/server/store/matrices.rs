@@ -38,14 +38,27 @@ impl Db {
         self.change(sql, args![id, owner, now]).await
     }
 
-    /// Removes the expired matrices that no live job or pending change needs, and gives their ids.
-    pub(crate) async fn remove_expired_matrices(&self, now: Millis) -> Result<Vec<String>> {
-        let sql = "DELETE FROM matrices WHERE expires_at <= $1
-            AND NOT EXISTS (SELECT 1 FROM jobs WHERE a_id = matrices.id)
-            AND NOT EXISTS (SELECT 1 FROM jobs WHERE b_id = matrices.id)
-            AND NOT EXISTS (SELECT 1 FROM hosted_changes WHERE upload_id = matrices.id)
-            RETURNING id";
-        let removed = self.strings(sql, args![now]).await;
+    /// Removes the expired matrices that no live job or pending change needs, or only the one, and gives their ids.
+    pub(crate) async fn remove_expired_matrices(
+        &self,
+        only: Option<&str>,
+        now: Millis,
+    ) -> Result<Vec<String>> {
+        macro_rules! remove {
+            ($which:literal) => {
+                concat!(
+                    "DELETE FROM matrices WHERE ",
+                    $which,
+                    " AND expires_at <= $2
+                    AND NOT EXISTS (SELECT 1 FROM jobs WHERE a_id = matrices.id)
+                    AND NOT EXISTS (SELECT 1 FROM jobs WHERE b_id = matrices.id)
+                    AND NOT EXISTS (SELECT 1 FROM hosted_changes WHERE upload_id = matrices.id)
+                    RETURNING id"
+                )
+            };
+        }
+        let sql = if only.is_some() { remove!("id = $1") } else { remove!("$1 IS NULL") };
+        let removed = self.strings(sql, args![only, now]).await;
         // A job took one of them in the meantime. The next sweep gets the rest.
         if broke_a_reference(&removed) { Ok(Vec::new()) } else { removed }
     }

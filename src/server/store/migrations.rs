@@ -11,6 +11,7 @@ macro_rules! steps {
         [
             ("start", include_str!(concat!("../../../migrations/", $database, "/0001_start.sql"))),
             ("hosted", include_str!(concat!("../../../migrations/", $database, "/0002_hosted.sql"))),
+            ("upkeep", include_str!(concat!("../../../migrations/", $database, "/0003_upkeep.sql"))),
         ]
     };
 }

@@ -1,7 +1,7 @@
-//! The `jobs` table as a queue: claims, leases and endings.
+//! The `jobs` table as a queue: claims and endings.
 
 use super::{
-    Db, JobRow, Millis, Result,
+    Db, JobRow, Lease, Leased, Millis, Result,
     db::{Pool, args},
 };
 
@@ -29,16 +29,10 @@ macro_rules! claim_sql {
     };
 }
 
-/// The right to run one job. Every later write must show the token.
-#[derive(Clone)]
-pub(crate) struct Lease {
-    pub job: String,
-    pub token: String,
-}
-
 impl JobRow {
     pub(crate) fn lease(&self) -> Lease {
-        Lease { job: self.id.clone(), token: self.lease_token.clone().unwrap_or_default() }
+        let token = self.lease_token.clone().unwrap_or_default();
+        Lease { table: Leased::Jobs, id: self.id.clone(), token, attempts: self.attempts }
     }
 }
 
@@ -72,13 +66,6 @@ impl Db {
         .await
     }
 
-    /// Extends the lease, and saves the report if there is a new one. False if the lease is lost.
-    pub(crate) async fn renew(&self, lease: &Lease, until: Millis, report: Option<&str>) -> Result<bool> {
-        let sql = "UPDATE jobs SET due_at = $3, report = COALESCE($4, report)
-            WHERE id = $1 AND lease_token = $2 AND status = 'running'";
-        self.change(sql, args![&lease.job, &lease.token, until, report]).await
-    }
-
     /// False if the lease is lost. It can be repeated, for when a commit's reply never arrived.
     pub(crate) async fn finish(&self, lease: &Lease, end: &JobEnd<'_>, now: Millis) -> Result<bool> {
         let sql = "UPDATE jobs
@@ -87,29 +74,10 @@ impl Db {
         let JobEnd { report, error, keep_until } = *end;
         let status = if error.is_some() { "failed" } else { "succeeded" };
         let finished =
-            self.change(sql, args![&lease.job, &lease.token, status, report, error, now, keep_until]).await?;
+            self.change(sql, args![&lease.id, &lease.token, status, report, error, now, keep_until]).await?;
         if finished {
-            self.events.job_ended(&lease.job);
+            self.events.job_ended(&lease.id);
         }
         Ok(finished)
-    }
-
-    /// Puts a job back unharmed, as a coordinator does when it stops. The attempt does not count.
-    pub(crate) async fn release(&self, lease: &Lease) -> Result<bool> {
-        let sql = "UPDATE jobs SET status = 'queued', lease_token = NULL, due_at = 0, attempts = attempts - 1
-            WHERE id = $1 AND lease_token = $2 AND status = 'running'";
-        self.change(sql, args![&lease.job, &lease.token]).await
-    }
-
-    /// Running jobs whose lease has run out.
-    pub(crate) async fn abandoned(&self, now: Millis) -> Result<Vec<JobRow>> {
-        self.rows("SELECT * FROM jobs WHERE status = 'running' AND due_at < $1 LIMIT 200", args![now]).await
-    }
-
-    /// Queues an abandoned job again, unless its holder has come back.
-    pub(crate) async fn requeue(&self, lease: &Lease, now: Millis, not_before: Millis) -> Result<bool> {
-        let sql = "UPDATE jobs SET status = 'queued', lease_token = NULL, due_at = $4
-            WHERE id = $1 AND lease_token = $2 AND status = 'running' AND due_at < $3";
-        self.change(sql, args![&lease.job, &lease.token, now, not_before]).await
     }
 }

@@ -79,8 +79,12 @@ async fn only_the_current_lease_can_renew_or_finish(db: Db) {
     add(&db, job("j", "ann")).await;
     let stale = db.claim(&ROOMY, 10, 20).await.unwrap().unwrap().lease();
     assert!(db.renew(&stale, 30, None).await.unwrap());
-    assert!(db.abandoned(25).await.unwrap().is_empty() && !db.requeue(&stale, 25, 0).await.unwrap());
-    assert!(db.abandoned(31).await.unwrap().len() == 1 && db.requeue(&stale, 31, 40).await.unwrap());
+    assert!(
+        db.abandoned(Leased::Jobs, 25).await.unwrap().is_empty() && !db.requeue(&stale, 25, 0).await.unwrap()
+    );
+    assert!(
+        db.abandoned(Leased::Jobs, 31).await.unwrap().len() == 1 && db.requeue(&stale, 31, 40).await.unwrap()
+    );
     assert!(db.claim(&ROOMY, 39, 50).await.unwrap().is_none());
     let current = db.claim(&ROOMY, 40, 50).await.unwrap().unwrap().lease();
 
@@ -182,12 +186,12 @@ async fn a_live_job_keeps_its_objects(db: Db) {
     let result = result_name("j", &lease.token);
     assert!(
         db.matrix("m", None, 8).await.unwrap().is_none()
-            && db.remove_expired_matrices(8).await.unwrap().is_empty()
+            && db.remove_expired_matrices(None, 8).await.unwrap().is_empty()
     );
     assert_eq!(db.objects_in_use().await.unwrap(), ["m", "j.a", "j.b", &result].map(String::from).into());
 
     db.finish(&lease, &SUCCESS, 11).await.unwrap();
-    assert_eq!(db.remove_expired_matrices(12).await.unwrap(), ["m"]);
+    assert_eq!(db.remove_expired_matrices(None, 12).await.unwrap(), ["m"]);
     assert!(matches!(db.insert_job(using("late"), LIMITS, 12).await.unwrap(), Inserted::UploadGone));
     assert!(db.remove_expired_jobs(999).await.unwrap().is_empty());
     assert_eq!(db.objects_in_use().await.unwrap(), [result].into());

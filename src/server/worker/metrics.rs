@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{Worker, share::Source};
+use super::{Worker, share::Whereabouts};
 
 type Word = [(&'static str, &'static str); 1];
 
@@ -58,10 +58,10 @@ impl Metrics {
         self.requests.get_or_create(&labels).inc();
     }
 
-    pub(super) fn passed(&self, source: &Source, time: Duration) {
+    pub(super) fn passed(&self, source: &Whereabouts, time: Duration) {
         let source = match source {
-            Source::Memory(_) => "memory",
-            Source::Disk(..) => "disk",
+            Whereabouts::Memory(_) => "memory",
+            Whereabouts::Disk(..) => "disk",
         };
         self.passes.get_or_create(&[("source", source)]).observe(time.as_secs_f64());
     }
@@ -72,9 +72,10 @@ impl Worker {
     pub(super) async fn render_metrics(&self) -> String {
         let Metrics { registry, busy_threads, shares, held, memory, .. } = &self.metrics;
         busy_threads.set(self.host.threads.busy() as i64);
-        let list = self.shares.list().await;
-        shares.set(list.shares.len() as i64);
-        for (state, bytes) in [("used", self.host.held_bytes.used()), ("free", list.free_bytes)] {
+        shares.set(self.shares.count() as i64);
+        for (state, bytes) in
+            [("used", self.host.held_bytes.used()), ("free", self.shares.free_bytes().await)]
+        {
             held.get_or_create(&[("state", state)]).set(bytes as i64);
         }
         let free = self.host.memory.free();

@@ -50,6 +50,8 @@ pub(crate) struct Host {
     /// The part of `memory` that shares may take, so that some is always left for requests.
     resident_bytes: Quota,
     held_bytes: Quota,
+    /// The largest query of one column, as its request and reply together, that there is always memory for.
+    query_bytes: u64,
     held_count: Quota,
     /// Those of them that are to outlast a restart.
     lasting_count: Quota,
@@ -70,7 +72,9 @@ impl Host {
             "--max-held-bytes may be three quarters of --memory, which is {}; lower it, or give --data-dir",
             HumanBytes(max_resident)
         );
+        let for_requests = memory.total() - if config.data_dir.is_some() { 0 } else { max_held };
         Ok(Arc::new(Self {
+            query_bytes: pass::largest_column(for_requests, config.threads),
             threads: Threads::new(config.threads)?,
             requests: Semaphore::new(config.max_requests),
             memory,

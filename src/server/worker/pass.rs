@@ -15,7 +15,7 @@ use super::{
     Worker,
     file::{self, ReadError},
     lock,
-    share::{Share, Source},
+    share::{Share, Whereabouts},
     threads::{BRIEF_PRODUCT, Caller},
 };
 use crate::{
@@ -39,12 +39,12 @@ pub(super) struct Queue(Mutex<Waiting>);
 
 #[derive(Default)]
 struct Waiting {
-    queries: VecDeque<Query>,
+    queries: VecDeque<WaitingQuery>,
     /// Whether a task is running passes, and will come back for these.
     attended: bool,
 }
 
-struct Query {
+struct WaitingQuery {
     right: Vec<u32>,
     cols: usize,
     memory: Reservation,
@@ -54,7 +54,7 @@ struct Query {
 
 impl Queue {
     /// Whether the caller must start a task to attend to the queue.
-    fn push(&self, query: Query) -> bool {
+    fn push(&self, query: WaitingQuery) -> bool {
         let mut waiting = lock(&self.0);
         waiting.queries.push_back(query);
         !std::mem::replace(&mut waiting.attended, true)
@@ -72,7 +72,7 @@ impl Queue {
     }
 
     /// The oldest queries that fit one pass, or one wider query alone.
-    fn take_batch(&self) -> Vec<Query> {
+    fn take_batch(&self) -> Vec<WaitingQuery> {
         let queries = &mut lock(&self.0).queries;
         queries.retain(|query| !query.reply.is_closed());
         let mut batch = Vec::new();
@@ -97,6 +97,12 @@ pub(super) fn memory_needed(share: MatrixHeader, query: MatrixHeader, threads: u
     let scratch = 4 * (rows * share.cols) as u64 + field::workspace_bytes(Shape { rows, ..shape }) as u64;
     let in_bands = scratch * threads.min(share.rows.div_ceil(rows)) as u64;
     bytes.saturating_add(in_bands.max(field::workspace_bytes(shape) as u64))
+}
+
+/// The largest query of one column, as its request and reply together, for which [`memory_needed`] stays
+/// within `memory`. Where one row of the share is as long as the request, each thread holds another.
+pub(super) fn largest_column(memory: u64, threads: usize) -> u64 {
+    memory / (4 + threads as u64)
 }
 
 /// Whether a query is a long product, which is faster whole and on every thread than in bands.
@@ -124,7 +130,8 @@ pub(super) async fn query(
     let (reply, replied) = oneshot::channel();
     let cols = right.len() / share.matrix.cols;
     let caller = Caller::default();
-    let unattended = share.queue.push(Query { right, cols, memory, caller_left: caller.left.clone(), reply });
+    let unattended =
+        share.queue.push(WaitingQuery { right, cols, memory, caller_left: caller.left.clone(), reply });
     worker.metrics.queries.inc();
     if unattended {
         tokio::spawn(attend(worker, share));
@@ -154,7 +161,7 @@ async fn attend(worker: Arc<Worker>, share: Arc<Share>) {
 struct Pass {
     worker: Arc<Worker>,
     share: Arc<Share>,
-    batch: Vec<Query>,
+    batch: Vec<WaitingQuery>,
     /// The columns of the whole batch.
     cols: usize,
     threads: usize,
@@ -180,9 +187,9 @@ impl Pass {
     }
 
     /// The product is unfinished if every caller has left.
-    fn multiply(&self, source: &Source) -> Result<Vec<u32>, ReadError> {
+    fn multiply(&self, source: &Whereabouts) -> Result<Vec<u32>, ReadError> {
         let MatrixHeader { p, rows, cols: inner } = self.share.matrix;
-        if let ([query], Source::Memory(resident)) = (&self.batch[..], source)
+        if let ([query], Whereabouts::Memory(resident)) = (&self.batch[..], source)
             && is_long(self.share.matrix, self.cols)
             && self.threads == self.worker.host.threads.count()
         {
@@ -194,7 +201,7 @@ impl Pass {
         }
         let right = self.joined_queries();
         let right = RightFactor::new(p, View::new(&right, inner, self.cols), rows);
-        let height = band_rows(self.share.matrix, self.cols, matches!(source, Source::Memory(_)));
+        let height = band_rows(self.share.matrix, self.cols, matches!(source, Whereabouts::Memory(_)));
         let mut product = vec![0; rows * self.cols];
         let bands = Mutex::new(product.chunks_mut(height * self.cols).zip((0..).step_by(height)));
         let next_band = || lock(&bands).next().filter(|_| self.is_wanted());

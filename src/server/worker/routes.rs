@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Instant};
 use axum::{
     Json, Router,
     body::Body,
-    extract::{FromRequestParts, MatchedPath, Path, Request, State},
+    extract::{FromRequestParts, MatchedPath, Path, RawQuery, Request, State},
     http::{HeaderMap, StatusCode, header::CONTENT_TYPE, request::Parts},
     middleware::{self, Next},
     response::{IntoResponse, Response},
@@ -121,8 +121,9 @@ async fn timed(product: impl Future<Output = Result<Bytes, Problem>>) -> Result<
     Ok(([(CONTENT_TYPE, wire::MEDIA_TYPE)], timing, product).into_response())
 }
 
-async fn list_shares(Authorised(worker): Authorised) -> Json<ShareList> {
-    Json(worker.shares.list().await)
+async fn list_shares(Authorised(worker): Authorised, RawQuery(query): RawQuery) -> Json<ShareList> {
+    let since = query.as_deref().and_then(|query| query.strip_prefix(wire::SINCE)?.strip_prefix('='));
+    Json(worker.shares.list(since).await)
 }
 
 async fn put_share(

@@ -97,12 +97,12 @@ impl Share {
 }
 
 /// Where a pass finds a share's entries.
-pub(super) enum Source {
+pub(super) enum Whereabouts {
     Memory(Arc<Resident>),
     Disk(Arc<File>, Layout),
 }
 
-impl Source {
+impl Whereabouts {
     /// Rows that are whole blocks, each `cols` long. Those from the disk are read into `buffer`.
     pub(super) fn rows<'a>(
         &'a self,

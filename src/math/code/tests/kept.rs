@@ -17,7 +17,7 @@ fn a_sketch_accepts_the_truth_and_no_single_change() {
         let words = Sketch::draw(&kept);
         assert_eq!(words.len(), Sketch::words(&code, rows, 5));
         let masking =
-            Masking::with_kept(Arc::new(Sketch::from_words(code.clone(), rows, 5, &words)), b.clone());
+            Masking::with_hosted(Arc::new(Sketch::from_words(code.clone(), rows, 5, &words)), b.clone());
 
         let with_each_change = |right: Vec<u32>, accepts: &dyn Fn(&[u32]) -> bool| {
             assert!(accepts(&right), "{partition}");

@@ -132,7 +132,7 @@ fn share(masking: &Masking, point: usize, side: Side) -> Vec<u32> {
     match (side, &masking.left) {
         (Side::Right, _) => value_at(&masking.right, point),
         (Side::Left, masking::Left::Sent(left)) => value_at(left, point),
-        (Side::Left, masking::Left::Kept(_)) => panic!("only the workers have it"),
+        (Side::Left, masking::Left::Hosted(_)) => panic!("only the workers have it"),
     }
 }
 

@@ -6,12 +6,12 @@ use rand::seq::IndexedRandom;
 
 use super::{precision::stated_bound, random::*, *};
 
-fn hosting(spec: &Spec, dtype: Dtype, cols: usize) -> Result<Hosting, NumberError> {
-    Hosting::new(spec, &Summary { rows: 1, cols, dtype, bits: 1 })
+fn hosting(spec: &Spec, dtype: Dtype, cols: usize) -> Result<HostedNumbers, NumberError> {
+    HostedNumbers::new(spec, &Summary { rows: 1, cols, dtype, bits: 1 })
 }
 
 fn encode(
-    hosting: &Hosting,
+    hosting: &HostedNumbers,
     a: &Matrix,
     transposed: bool,
     rows: Range<usize>,
@@ -40,7 +40,7 @@ fn multiply_hosted(rng: &mut StdRng, job: &Job, dtype: Dtype) -> Result<Product,
     let (parts, scales): (Vec<_>, Vec<Arc<[Scale]>>) =
         segments.iter().map(encoded).map(|(part, scales)| (part, scales.into())).unzip();
 
-    let query: Query =
+    let query: EncodedQuery =
         hosting.query(job.b.as_ref().unwrap_or(a).clone(), spec.transpose_b, &primes, native.is_some())?;
     let mut assembler = query.assembler(height, &scales);
     let whole =

@@ -20,7 +20,7 @@ fn what_workers_see_does_not_follow_the_data() {
 fn what_workers_see_of_a_hosted_matrix_does_not_follow_its_data_or_its_height() {
     for spec in [Spec::default(), keeping(40), modulo(1 << 64), modulo(PRIME.into())] {
         let public = |dtype, bits, rows| {
-            let hosting = Hosting::new(&spec, &Summary { rows, cols: 1000, dtype, bits }).unwrap();
+            let hosting = HostedNumbers::new(&spec, &Summary { rows, cols: 1000, dtype, bits }).unwrap();
             (hosting.product_bits(), hosting.native_prime())
         };
         for dtype in [Dtype::I64, Dtype::U64, Dtype::Wide] {

@@ -1,9 +1,9 @@
 //! The shares that one worker holds: taking them in, listing them, and giving up the damaged.
 
+mod index;
 mod residence;
 
 use std::{
-    collections::BTreeMap,
     io,
     sync::{Arc, Mutex, Weak},
     time::Duration,
@@ -13,6 +13,7 @@ use anyhow::Context;
 use indicatif::HumanBytes;
 use prometheus_client::metrics::counter::Counter;
 
+use self::index::Index;
 use super::{
     Host, MAX_SHARES,
     body::WordBody,
@@ -34,7 +35,7 @@ const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub(super) struct Shares {
     host: Arc<Host>,
-    index: Mutex<BTreeMap<String, Arc<Share>>>,
+    index: Mutex<Index>,
     directory: Option<Directory>,
     /// Held while a file and its entry in `index` change together. Queries never wait for it.
     changing: Mutex<()>,
@@ -46,7 +47,7 @@ impl Shares {
     pub(super) fn open(host: Arc<Host>, damaged: Counter) -> anyhow::Result<Arc<Self>> {
         let mut shares = Self {
             host: host.clone(),
-            index: Mutex::default(),
+            index: Mutex::new(Index::new()),
             directory: None,
             changing: Mutex::default(),
             damaged,
@@ -87,9 +88,15 @@ impl Shares {
         lock(&self.index).get(name).cloned().ok_or_else(not_held)
     }
 
-    pub(super) async fn list(self: &Arc<Self>) -> ShareList {
+    pub(super) fn count(&self) -> usize {
+        lock(&self.index).values().len()
+    }
+
+    /// All shares, or only the changes `since` the list that had this cursor.
+    pub(super) async fn list(self: &Arc<Self>, since: Option<&str>) -> ShareList {
         let free_bytes = self.free_bytes().await;
-        ShareList { shares: lock(&self.index).keys().cloned().collect(), free_bytes }
+        let (held_bytes, query_bytes) = (Some(self.host.held_bytes.used()), Some(self.host.query_bytes));
+        ShareList { free_bytes, held_bytes, query_bytes, ..lock(&self.index).list(since) }
     }
 
     /// The largest share that would be taken now. A disk that cannot be asked has no room.

@@ -19,7 +19,7 @@ use crate::{
         worker::{
             file::ReadError,
             lock,
-            share::{self, Resident, Share, Source},
+            share::{self, Resident, Share, Whereabouts},
         },
     },
 };
@@ -53,19 +53,19 @@ impl Shares {
     }
 
     /// Where a pass finds the share, which is loaded first if there is room. This blocks.
-    pub(in crate::server::worker) fn source(&self, share: &Share) -> Result<Source, ReadError> {
+    pub(in crate::server::worker) fn source(&self, share: &Share) -> Result<Whereabouts, ReadError> {
         let previous_use = std::mem::replace(&mut *lock(&share.last_used), Instant::now());
         if let Some(resident) = lock(&share.resident).clone() {
-            return Ok(Source::Memory(resident));
+            return Ok(Whereabouts::Memory(resident));
         }
         let (file, layout) = share.open(self.directory())?;
         let Some(mut resident) = self.room_for(share::charge(share.matrix), previous_use) else {
-            return Ok(Source::Disk(file, layout));
+            return Ok(Whereabouts::Disk(file, layout));
         };
         layout.read_rows(&file, 0..share.matrix.rows, &mut resident.words)?;
         let resident = Arc::new(resident);
         *lock(&share.resident) = Some(resident.clone());
-        Ok(Source::Memory(resident))
+        Ok(Whereabouts::Memory(resident))
     }
 
     fn room_for(&self, bytes: u64, previous_use: Instant) -> Option<Resident> {

@@ -1,0 +1,177 @@
+//! Reading a hosted matrix from the database.
+
+use std::sync::{Arc, atomic::AtomicU64};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Hosting, no_such_hosted};
+use crate::{
+    engine::{
+        Time,
+        hosted::{Layout, Record, Version},
+    },
+    math::{
+        code::Code,
+        matrix::Matrix,
+        number::{EncodedQuery, HostedNumbers, Summary},
+    },
+    protocol::{
+        problem::{Kind, Problem},
+        report::{self, DtypeName, PrecisionName, Size, from_json},
+    },
+    server::{
+        coordinator::products::Settings,
+        resources::{blocking, compute, uptime},
+        store::{self, HostedRow},
+    },
+};
+
+/// What never changes of a hosted matrix. The database keeps it as JSON, so a field may be added, with a default, but never changed.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Form {
+    pub settings: Settings,
+    pub dtype: DtypeName,
+    pub cols: usize,
+    /// Its costs are not kept, since they follow the rows and the pool.
+    pub plan: report::Plan,
+    /// For each prime. A later release might plan other codes, so they are kept and proved again.
+    pub codes: Vec<Vec<u32>>,
+    /// Whether the one prime is the modulus itself.
+    pub native: bool,
+    pub warnings: Vec<String>,
+}
+
+/// A matrix's form, opened for use, and what this coordinator has done for the matrix.
+pub(super) struct Opened {
+    pub form: Form,
+    layout: Arc<Layout>,
+    pub queries: AtomicU64,
+    pub repairs: AtomicU64,
+    /// The bytes of the segments that were replaced since the old ones were last trimmed.
+    pub untrimmed_bytes: AtomicU64,
+}
+
+impl Opened {
+    fn new(form: Form) -> Result<Self, Problem> {
+        let a = Summary { rows: 1, cols: form.cols, dtype: form.dtype.0, bits: 1 };
+        let codes = form.codes.iter().map(|words| Code::from_words(words)).collect::<Option<_>>();
+        let layout = Layout {
+            codes: codes
+                .ok_or_else(|| Problem::internal("a hosted matrix's stored code cannot be proved"))?,
+            numbers: HostedNumbers::new(&form.settings.spec(), &a)?,
+            native: form.native,
+        };
+        let (queries, repairs) = Default::default();
+        // What earlier runs left is not known, so the first write trims.
+        Ok(Self { form, layout: Arc::new(layout), queries, repairs, untrimmed_bytes: (u64::MAX / 2).into() })
+    }
+}
+
+/// A hosted matrix, as the database had it at one moment.
+pub(crate) struct Snapshot {
+    pub(super) row: HostedRow,
+    pub(super) opened: Arc<Opened>,
+    pub record: Record,
+}
+
+impl Snapshot {
+    pub(super) fn version(&self) -> Result<&Version, Problem> {
+        self.record.version.as_deref().ok_or_else(|| {
+            Kind::NotPlaced.because(match self.row.has_pending_changes() {
+                true => format!(
+                    "the matrix is being placed; wait for it with GET /v1/hosted/{}?wait=30",
+                    self.row.id
+                ),
+                false => "the matrix could not be placed; its `error` says why".into(),
+            })
+        })
+    }
+
+    pub(crate) fn size(&self) -> Result<Size, Problem> {
+        Ok(Size { rows: self.version()?.rows(), cols: self.opened.form.cols, dtype: self.opened.form.dtype })
+    }
+
+    pub(crate) fn has_a_public_side(&self) -> bool {
+        self.opened.form.settings.public.is_some()
+    }
+
+    /// The first of these settings that the matrix was not hosted with.
+    pub(crate) fn first_difference(&self, asked: &Settings) -> Option<&'static str> {
+        let form = &self.opened.form;
+        let hosted = &form.settings;
+        let precision = self.record.layout.numbers.precision().map(PrecisionName);
+        let differences = [
+            ("t", asked.stated.t && asked.t != hosted.t),
+            ("s", asked.stated.s && asked.s != hosted.s),
+            ("scheme", asked.stated.scheme && ![hosted.scheme, form.plan.scheme].contains(&asked.scheme)),
+            ("transpose_a", asked.stated.transpose_a && asked.transpose_a != hosted.transpose_a),
+            ("partition", asked.partition.is_some_and(|partition| partition != form.plan.partition)),
+            ("bits", asked.bits.is_some() && asked.bits != hosted.bits),
+            ("precision", asked.precision.is_some() && asked.precision != precision),
+            ("modulus", asked.modulus.is_some() && asked.modulus != hosted.modulus),
+            ("public", asked.public.is_some() && asked.public != hosted.public),
+            ("field_polynomial", asked.field_polynomial.is_some()),
+        ];
+        differences.into_iter().find(|&(_, differs)| differs).map(|(field, _)| field)
+    }
+
+    pub(crate) async fn encode_query(
+        &self,
+        b: Matrix,
+        transposed: bool,
+    ) -> Result<Arc<EncodedQuery>, Problem> {
+        let layout = self.record.layout.clone();
+        let encoding = compute(8 * b.rows() * b.cols(), move || {
+            layout.numbers.query(b, transposed, &layout.primes(), layout.native)
+        });
+        Ok(Arc::new(encoding.await?))
+    }
+}
+
+impl Hosting {
+    /// A `scope` is the one owner whose matrices count, or `None` for all.
+    pub(crate) async fn find(&self, id: &str, scope: Option<&str>) -> Result<Snapshot, Problem> {
+        let read_at = uptime();
+        self.open(self.db.hosted(id, scope).await?.ok_or_else(no_such_hosted)?, read_at).await
+    }
+
+    /// `read_at` is when the reading of the row began.
+    pub(super) async fn open(&self, row: HostedRow, read_at: Time) -> Result<Snapshot, Problem> {
+        let known = self.state.opened.lock().unwrap().get(&row.id).cloned();
+        let opened = match known {
+            Some(opened) => opened,
+            None => {
+                let form = from_json(&row.form)?;
+                let opened = Arc::new(blocking(move || Opened::new(form)).await?);
+                let opened =
+                    self.state.opened.lock().unwrap().entry(row.id.clone()).or_insert(opened).clone();
+                // The keeper has it forgotten again, should it have been erased meanwhile.
+                self.with_keeper(|keeper| _ = keeper.upkeep(&row.id));
+                opened
+            }
+        };
+        let record = Record {
+            id: row.id.clone(),
+            owner: row.owner.clone(),
+            layout: opened.layout.clone(),
+            read_at,
+            version: row.version.as_deref().map(from_json).transpose()?.map(Arc::new),
+            drafts: row.drafts.as_deref().map(from_json).transpose()?.unwrap_or_default(),
+            taints: from_json(&row.tainted)?,
+            is_leased: !row.can_be_claimed(store::now()),
+            has_pending_changes: row.has_pending_changes(),
+            has_pending_refresh: row.pending_refreshes > 0,
+            has_old_key: false,
+        };
+        Ok(Snapshot { row, opened, record })
+    }
+
+    /// Also finds out whether the matrix is to move to this coordinator's storage key. It is not if a coordinator
+    /// with another key has started since, or the two would rewrite each other's segments for ever.
+    pub(super) async fn check_key(&self, mut snapshot: Snapshot) -> Result<Snapshot, Problem> {
+        let own = self.blobs.key_id();
+        let differs = snapshot.record.segments().iter().any(|segment| segment.storage_key != own);
+        snapshot.record.has_old_key = differs && self.db.newest_storage_key().await? == Some(own);
+        Ok(snapshot)
+    }
+}
