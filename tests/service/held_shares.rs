@@ -394,3 +394,28 @@ fn queries_that_wait_share_a_pass() {
     });
     assert_eq!(worker.passes("memory"), 1);
 }
+
+#[test]
+fn a_listing_with_a_cursor_has_only_what_changed() {
+    let mut worker = Holder::on_disk(&[]);
+    let share = Matrix::random(1, [2, 2]);
+    let since = |worker: &Holder, list: &Value| {
+        worker.api.get(&format!("/v1/shares?since={}", list["cursor"].as_str().unwrap())).expect(200)
+    };
+    ["kept", "dropped"].iter().for_each(|name| _ = worker.put(name, &share).expect(204));
+    let first = worker.api.get("/v1/shares").expect(200);
+    assert_eq!((&first["gone"], &first["held_bytes"]), (&Value::Null, &json!(8192)));
+
+    worker.put("added", &share).expect(204);
+    worker.api.delete("/v1/shares/dropped").expect(204);
+    let second = since(&worker, &first);
+    assert_eq!((&second["shares"], &second["gone"]), (&json!(["added"]), &json!(["dropped"])));
+    let third = since(&worker, &second);
+    assert_eq!((&third["shares"], &third["gone"]), (&json!([]), &json!([])));
+
+    worker.restart();
+    for stale in [third, json!({"cursor": "nonsense"})] {
+        let whole = since(&worker, &stale);
+        assert_eq!((&whole["shares"], &whole["gone"]), (&json!(["added", "kept"]), &Value::Null));
+    }
+}

@@ -21,4 +21,5 @@ mod refusals;
 mod speeds;
 mod support;
 mod upgrade;
+mod upkeep;
 mod worker;

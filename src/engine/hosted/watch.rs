@@ -236,3 +236,39 @@ impl Service {
         (self.has_failed, self.is_unreported) = (true, true);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::{Limits, hosted::Rules};
+
+    /// When a query gives up on a domain that stays silent, if the other's answer took this long.
+    fn patience(is_job: bool, answer_time: Duration) -> Option<Time> {
+        let limits = Limits { share_bytes: 1 << 20, memory: 1 << 30, tile_room: 0 };
+        let keeper =
+            &mut Keeper::<()>::new(Rules { limits, replace_after: Duration::ZERO }, [0; 32], Time::ZERO);
+        let mut watch = QueryWatch::new(is_job);
+        watch.attempt.share_cols = Some(1);
+        for domain in ["quick", "silent"] {
+            watch.note(&Note::Sent { domain: domain.into() }, Time::ZERO);
+        }
+        let mut now = answer_time;
+        watch.note(&Note::Ended { domain: "quick".into(), ending: Ending::Answered }, now);
+        while now < Duration::from_secs(3600) {
+            match watch.step("matrix", true, now, keeper) {
+                Order::Wait(until) => now = until,
+                Order::Pin => {}
+                Order::GiveUp => return Some(now - answer_time),
+                other => panic!("{other:?}"),
+            }
+        }
+        None
+    }
+
+    #[test]
+    fn a_silent_domain_holds_a_query_for_a_time_that_follows_the_others_answers() {
+        assert_eq!(patience(false, Duration::from_millis(300)), Some(Duration::from_secs(15)));
+        assert_eq!(patience(false, Duration::from_secs(2)), Some(Duration::from_secs(32)));
+        assert_eq!(patience(true, Duration::from_millis(300)), None);
+    }
+}

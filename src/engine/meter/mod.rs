@@ -1,7 +1,8 @@
 //! Measures each domain's link and speed from the shares that it answers.
 //!
-//! Shares that are under way together compete, so none is judged alone. They are gathered until the
-//! last has ended, and a domain's rate is what it did over the time in which it had any such work.
+//! Shares that are under way together compete for links and processors, so none is measured alone. They
+//! are gathered into a batch until the last has ended. A domain's rate is then the amount that it sent,
+//! received or computed in the batch, divided by the time for which it was busy with that.
 
 use std::{collections::HashMap, ops::Range, sync::Arc, time::Duration};
 
@@ -13,21 +14,21 @@ use crate::math::{
 
 /// Fewer bytes than this say nothing of a link.
 const LEAST_BYTES: u64 = 32 << 10;
-/// Less nominal work than this says nothing of a worker.
+/// A product that one ordinary core computes in less time than this says nothing of a worker.
 const LEAST_WORK_SECONDS: f64 = 1e-3;
 /// A transfer that takes less than this, or than this many round trips, is lost in the noise.
-const SHORTEST: Duration = Duration::from_millis(10);
+const SHORTEST_TRANSFER: Duration = Duration::from_millis(10);
 const SHORTEST_ROUND_TRIPS: u32 = 3;
-/// One of fewer round trips than this may have spent them on a handshake or in TCP's slow start.
+/// A transfer of fewer round trips than this may have spent them on a handshake or in TCP's slow start.
 const SETTLED_ROUND_TRIPS: u32 = 16;
-/// A pool that is never idle is judged after this many exchanges.
-const LONGEST_SPELL: usize = 1024;
+/// In a pool that is never idle, a batch ends after this many exchanges.
+const LARGEST_BATCH: usize = 1024;
 /// What was measured longer ago than this is forgotten, so that a domain gets another chance.
-const MEMORY: Duration = Duration::from_secs(24 * 3600);
-/// The same for a slow one, which may have had a bad moment and not been used since.
-const MEMORY_OF_THE_SLOW: Duration = Duration::from_secs(3600);
+const FORGET_AFTER: Duration = Duration::from_secs(24 * 3600);
+/// A slow domain is forgotten sooner, since it may have had a bad moment and not been used since.
+const FORGET_SLOW_AFTER: Duration = Duration::from_secs(3600);
 /// A domain counts as slow if another is this many times as fast.
-const SLOW: f64 = 3.0;
+const SLOW_FACTOR: f64 = 3.0;
 
 /// One request and its reply.
 pub(crate) struct Exchange {
@@ -48,7 +49,7 @@ pub(crate) struct Exchange {
 }
 
 impl Exchange {
-    /// Whether an exchange of this size can tell anything.
+    /// Whether an exchange of this size is large enough to measure.
     pub(crate) fn is_telling(bytes: u64, product: Option<(Shape, bool)>) -> bool {
         let work = product.map_or(0.0, |(shape, is_held)| worker_seconds(shape, is_held).1);
         bytes >= LEAST_BYTES || work >= LEAST_WORK_SECONDS
@@ -83,7 +84,7 @@ impl Exchange {
 #[derive(Default)]
 pub(crate) struct Meter {
     under_way: usize,
-    spell: Vec<Exchange>,
+    batch: Vec<Exchange>,
     domains: HashMap<Arc<str>, Measured>,
     bytes_per_second: Option<f64>,
 }
@@ -91,25 +92,28 @@ pub(crate) struct Meter {
 #[derive(Default)]
 struct Measured {
     speeds: Arc<DomainSpeeds>,
-    /// By resource: how good its readings are, and when they were begun.
+    /// For each resource: how good its readings are, and when the oldest of them was taken.
     quality: [Quality; 4],
     since: [Time; 4],
     updated: Time,
+    /// See [`Meter::slowness`].
     slowness: f64,
 }
 
 /// How far a rate can be trusted. A poor one may be far too low, but cannot be too high.
 #[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
 enum Quality {
+    /// Too short to use.
     #[default]
     Noise,
+    /// It may be mostly handshake, so it counts only until a settled one is seen.
     Brief,
     Settled,
 }
 
 impl Quality {
     fn of(busy: Duration, round_trip: Duration) -> Self {
-        if busy < SHORTEST.max(SHORTEST_ROUND_TRIPS * round_trip) {
+        if busy < SHORTEST_TRANSFER.max(SHORTEST_ROUND_TRIPS * round_trip) {
             Self::Noise
         } else if busy < SETTLED_ROUND_TRIPS * round_trip {
             Self::Brief
@@ -119,7 +123,7 @@ impl Quality {
     }
 }
 
-/// What one domain did with one resource in a spell.
+/// What one domain did with one resource in a batch.
 #[derive(Default)]
 struct Usage {
     amount: f64,
@@ -136,13 +140,13 @@ impl Meter {
     /// `exchange` is `None` for one that failed or was withdrawn.
     pub(crate) fn end(&mut self, exchange: Option<Exchange>, now: Time) {
         self.under_way -= 1;
-        self.spell.extend(exchange);
-        if self.under_way == 0 || self.spell.len() >= LONGEST_SPELL {
-            let spell = std::mem::take(&mut self.spell);
+        self.batch.extend(exchange);
+        if self.under_way == 0 || self.batch.len() >= LARGEST_BATCH {
+            let batch = std::mem::take(&mut self.batch);
             self.domains.retain(|_, domain| {
-                now < domain.updated + if domain.slowness > 1.0 { MEMORY_OF_THE_SLOW } else { MEMORY }
+                now < domain.updated + if domain.slowness > 1.0 { FORGET_SLOW_AFTER } else { FORGET_AFTER }
             });
-            Resource::ALL.into_iter().for_each(|resource| self.judge(&spell, resource, now));
+            Resource::ALL.into_iter().for_each(|resource| self.measure(&batch, resource, now));
             self.compare_domains();
         }
     }
@@ -161,9 +165,10 @@ impl Meter {
         self.bytes_per_second
     }
 
-    fn judge(&mut self, spell: &[Exchange], resource: Resource, now: Time) {
+    /// Gives each domain in the batch a reading of its rate for this resource.
+    fn measure(&mut self, batch: &[Exchange], resource: Resource, now: Time) {
         let mut usages = HashMap::<_, Usage>::new();
-        for exchange in spell {
+        for exchange in batch {
             let Some((amount, period)) = exchange.usage(resource) else { continue };
             let usage = usages.entry(&exchange.domain).or_default();
             usage.amount += amount;
@@ -172,20 +177,25 @@ impl Meter {
                 usage.round_trip = usage.round_trip.max(exchange.round_trip);
             }
         }
+        // A width is the number of domains that were at work together.
         let width = usages.len();
         let mut total = Usage::default();
         let has_sped_up = |(domain, usage): &(&&Arc<str>, &Usage)| {
             self.domains.get(**domain).is_some_and(|domain| domain.has_sped_up(resource, width, usage.rate()))
         };
         if 2 * usages.iter().filter(has_sped_up).count() > width.max(2) {
-            // The cause is a common one, so the others would wrongly look slow from now on.
+            // Most domains sped up, so something that they share has changed. The old readings of the
+            // rest would make those look slow.
             self.domains.values_mut().for_each(|domain| domain.forget(resource, now));
         }
         for (domain, mut usage) in usages {
             let (busy, rate) = (usage.busy(), usage.rate());
             let quality = Quality::of(busy, usage.round_trip);
             if quality > Quality::Noise || self.domains.contains_key(domain) {
-                self.domains.entry(domain.clone()).or_default().take(resource, width, rate, quality, now);
+                self.domains
+                    .entry(domain.clone())
+                    .or_default()
+                    .add_reading(resource, width, rate, quality, now);
             }
             total.amount += usage.amount;
             total.periods.append(&mut usage.periods);
@@ -195,16 +205,18 @@ impl Meter {
         }
     }
 
-    /// A domain is slow only if no sharing explains it, so each gets the benefit of the doubt.
+    /// Compares the most that each domain's rate can be with the least that the fastest one's is. So a
+    /// domain is not called slow merely because it was measured while more others shared its link.
     fn compare_domains(&mut self) {
         let width = self.domains.len();
         self.domains.values_mut().for_each(|domain| domain.slowness = 1.0);
         for resource in Resource::ALL.map(|resource| resource as usize) {
-            let sure = self.domains.values().filter_map(|domain| domain.speeds[resource].least_at(width));
-            let fastest = sure.fold(0.0, f64::max);
+            let guaranteed =
+                self.domains.values().filter_map(|domain| domain.speeds[resource].least_at(width));
+            let fastest = guaranteed.fold(0.0, f64::max);
             for domain in self.domains.values_mut() {
                 let lag = domain.speeds[resource].most_at(width).map(|rate| fastest / rate);
-                domain.slowness = domain.slowness.max(lag.filter(|&lag| lag >= SLOW).unwrap_or(1.0));
+                domain.slowness = domain.slowness.max(lag.filter(|&lag| lag >= SLOW_FACTOR).unwrap_or(1.0));
             }
         }
     }
@@ -212,11 +224,11 @@ impl Meter {
 
 impl Measured {
     /// Keeps only readings of the best quality so far, unless they are stale.
-    fn take(&mut self, resource: Resource, width: usize, rate: f64, quality: Quality, now: Time) {
+    fn add_reading(&mut self, resource: Resource, width: usize, rate: f64, quality: Quality, now: Time) {
         let at = resource as usize;
         if quality > self.quality[at]
             || self.has_sped_up(resource, width, rate)
-            || now >= self.since[at] + MEMORY
+            || now >= self.since[at] + FORGET_AFTER
         {
             self.forget(resource, now);
         }
@@ -228,7 +240,7 @@ impl Measured {
     }
 
     fn has_sped_up(&self, resource: Resource, width: usize, rate: f64) -> bool {
-        self.speeds[resource as usize].most_at(width).is_some_and(|most| rate > SLOW * most)
+        self.speeds[resource as usize].most_at(width).is_some_and(|most| rate > SLOW_FACTOR * most)
     }
 
     fn forget(&mut self, resource: Resource, now: Time) {

@@ -73,7 +73,7 @@ impl Site {
         code::Request { shape: Some(JOB), pool: Some(DOMAINS), speeds, ..code::Request::default() }
     }
 
-    fn spell(&mut self, exchanges: Vec<Exchange>) {
+    fn batch(&mut self, exchanges: Vec<Exchange>) {
         exchanges.iter().for_each(|_| self.meter.begin());
         for exchange in exchanges {
             self.now = self.now.max(exchange.ended);
@@ -91,7 +91,7 @@ impl Site {
         domains.sort_by(|&a, &b| self.meter.slowness(&name(a)).total_cmp(&self.meter.slowness(&name(b))));
         let exchange =
             |&domain: &usize| truth(domain).exchange(domain, plan.share_shape(JOB), plan.workers, self.now);
-        self.spell(domains[..plan.workers].iter().map(exchange).collect());
+        self.batch(domains[..plan.workers].iter().map(exchange).collect());
         (plan, estimate)
     }
 
@@ -138,7 +138,7 @@ fn a_slow_domain_is_passed_over_and_later_forgiven() {
     assert!(site.meter.slowness("3") > 10.0 && site.meter.slowness("4") == 1.0);
     let (plan, estimate) = site.job(truth);
     assert!(estimate < 2.0 * OWN.seconds(&plan));
-    site.now += MEMORY_OF_THE_SLOW;
+    site.now += FORGET_SLOW_AFTER;
     site.job(truth);
     assert_eq!((site.meter.slowness("3"), site.meter.speeds("3")), (1.0, None));
 }
@@ -147,9 +147,9 @@ fn a_slow_domain_is_passed_over_and_later_forgiven() {
 fn a_brief_transfer_does_not_outweigh_a_long_one() {
     let mut site = Site::default();
     let sending = |site: &Site| site.meter.speeds("0").unwrap()[Resource::Sending as usize].latest().unwrap();
-    site.spell(vec![OWN.exchange(0, JOB, 1, site.now)]);
+    site.batch(vec![OWN.exchange(0, JOB, 1, site.now)]);
     let in_slow_start = Truth { own_link: 2.0 * MEGABYTE, ..OWN };
-    site.spell(vec![in_slow_start.exchange(0, Shape { rows: 256, inner: 256, cols: 256 }, 1, site.now)]);
+    site.batch(vec![in_slow_start.exchange(0, Shape { rows: 256, inner: 256, cols: 256 }, 1, site.now)]);
     assert!((sending(&site) / OWN.own_link - 1.0).abs() < 0.01);
 }
 
@@ -157,7 +157,7 @@ fn a_brief_transfer_does_not_outweigh_a_long_one() {
 fn no_claim_of_a_worker_gives_a_rate_that_is_not_a_positive_number() {
     for claim in [Duration::ZERO, Duration::from_secs(1), Duration::MAX] {
         let mut site = Site::default();
-        site.spell(vec![Exchange { claimed_work: Some(claim), ..OWN.exchange(0, JOB, 1, Time::ZERO) }]);
+        site.batch(vec![Exchange { claimed_work: Some(claim), ..OWN.exchange(0, JOB, 1, Time::ZERO) }]);
         let speeds = site.meter.speeds("0").unwrap();
         assert!(speeds.iter().filter_map(Readings::latest).all(|rate| rate > 0.0 && rate.is_finite()));
         assert!(site.job(|_| OWN).1.is_finite());

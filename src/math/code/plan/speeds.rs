@@ -1,9 +1,9 @@
 //! How fast a pool's domains are, and what follows for a round on any number of them.
 //!
-//! A rate is known only at the widths, in domains, that it was measured at. Going to another width, it
-//! stays the same if each domain has a link or a processor of its own, and scales with one over the
-//! width if they share one. Readings at two widths tell which. Until then the planner hopes for the
-//! better of the two, within a bound, so that its own choices bring the readings that it lacks.
+//! A reading gives one domain's rate while some number of domains were at work. That number is its width.
+//! Suppose that a domain took in 10 MB/s at a width of 4. At a width of 8, it takes in 10 MB/s if it has a
+//! link of its own, and 5 MB/s if all domains share one. Only a reading at a second width tells which.
+//! Until then the planner is optimistic, within a bound, so that it tries other widths and learns.
 
 use std::{
     hash::{Hash, Hasher},
@@ -11,15 +11,16 @@ use std::{
 };
 
 /// The planner counts on up to this many times the rate that the readings guarantee.
-pub(super) const PLANNING_HOPE: f64 = 1.8;
-/// An estimate takes the middle of that range, which is the root.
-pub(super) const ESTIMATING_HOPE: f64 = 1.34;
-/// Two readings that no sharing explains, by more than this factor, are from before and after a change.
+pub(super) const PLANNING_OPTIMISM: f64 = 1.8;
+/// An estimate of time takes the geometric mean of 1 and that.
+pub(super) const ESTIMATING_OPTIMISM: f64 = 1.34;
+/// If a new reading lies further than this factor outside what an old one allows, the domain has changed,
+/// and the old reading is dropped.
 const NOISE: f64 = 1.5;
-/// The widths that a rate is remembered for.
+/// A rate is remembered for at most this many widths.
 const MOST_READINGS: usize = 6;
 
-/// What a share takes of a domain.
+/// The parts of a domain's capacity that a share uses, each with a rate of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Resource {
     /// In bytes a second, as is `Receiving`.
@@ -50,7 +51,7 @@ impl Reading {
     }
 }
 
-/// One resource of one domain. The latest comes last.
+/// The readings of one resource of one domain, oldest first.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Readings(Vec<Reading>);
 
@@ -82,11 +83,11 @@ impl Readings {
         self.at(width, f64::INFINITY)
     }
 
-    /// It never rises with the width.
-    fn at(&self, width: usize, hope: f64) -> Option<f64> {
+    /// Up to `optimism` times the least that the rate is at this width. It never rises with the width.
+    fn at(&self, width: usize, optimism: f64) -> Option<f64> {
         let ranges = self.0.iter().map(|reading| reading.range_at(width));
         let (least, most) = ranges.reduce(|a, b| (a.0.max(b.0), a.1.min(b.1)))?;
-        Some(most.min(hope * least))
+        Some(most.min(optimism * least))
     }
 }
 
@@ -127,7 +128,7 @@ impl Speeds {
         this
     }
 
-    /// Nominal workers behind one link, which carries this much each way.
+    /// Workers of one core each, behind one link, which carries this much each way.
     pub(crate) fn of_link(bytes_per_second: Option<f64>, round_trip_ms: Option<u32>) -> Self {
         let mut speeds = DomainSpeeds::default();
         for (width, rate) in
@@ -153,11 +154,12 @@ impl Speeds {
         nearest.max().map_or(0.0, |&ms| f64::from(ms) / 1000.0)
     }
 
-    /// The rate of the last of the `needed` fastest domains, in a round on `width`. A domain that has not
-    /// been measured counts as a middling one, and a link is taken to be as fast back as forth.
-    pub(super) fn rate(&self, resource: Resource, width: usize, needed: usize, hope: f64) -> Option<f64> {
+    /// The rate that limits a round of this width, which waits for its `needed` fastest domains. A domain
+    /// that has not been measured counts as the median one. A link that has been measured in one direction
+    /// only is taken to be as fast in the other.
+    pub(super) fn rate(&self, resource: Resource, width: usize, needed: usize, optimism: f64) -> Option<f64> {
         let rate_of = |domain: &Arc<DomainSpeeds>| {
-            let known = |resource: Resource| domain[resource as usize].at(width, hope);
+            let known = |resource: Resource| domain[resource as usize].at(width, optimism);
             known(resource).or_else(|| match resource {
                 Resource::Sending => known(Resource::Receiving),
                 Resource::Receiving => known(Resource::Sending),

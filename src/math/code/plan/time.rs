@@ -10,7 +10,7 @@ use std::{cell::RefCell, collections::HashMap};
 
 use super::{
     Request,
-    speeds::{ESTIMATING_HOPE, PLANNING_HOPE, Resource},
+    speeds::{ESTIMATING_OPTIMISM, PLANNING_OPTIMISM, Resource},
 };
 use crate::math::{
     code::Partition,
@@ -74,7 +74,7 @@ impl Cut {
 pub(crate) struct TimeModel<'a> {
     request: &'a Request,
     cut: Cut,
-    hope: f64,
+    optimism: f64,
     /// By [`Resource`], for each number of workers that has been asked about.
     rates: RefCell<HashMap<usize, [Option<f64>; 4]>>,
 }
@@ -84,19 +84,19 @@ impl<'a> TimeModel<'a> {
     pub(in crate::math::code) fn for_planning(request: &'a Request) -> Self {
         let cols = if request.hosted { 1 } else { DEFAULT_SIZE };
         let shape = request.shape.unwrap_or(Shape { rows: DEFAULT_SIZE, inner: DEFAULT_SIZE, cols });
-        Self { hope: PLANNING_HOPE, ..Self::new(request, Cut::whole(shape, request.hosted)) }
+        Self { optimism: PLANNING_OPTIMISM, ..Self::new(request, Cut::whole(shape, request.hosted)) }
     }
 
     /// For telling what to expect. The sizes are the cut's.
     pub(crate) fn new(request: &'a Request, cut: Cut) -> Self {
-        Self { request, cut, hope: ESTIMATING_HOPE, rates: RefCell::default() }
+        Self { request, cut, optimism: ESTIMATING_OPTIMISM, rates: RefCell::default() }
     }
 
     /// They never fall as `workers` rises.
     pub(crate) fn seconds(&self, partition: Partition, workers: usize, primes: usize) -> f64 {
         let needed = workers.saturating_sub(self.request.s);
         let rates = *self.rates.borrow_mut().entry(workers).or_insert_with(|| {
-            Resource::ALL.map(|resource| self.request.speeds.rate(resource, workers, needed, self.hope))
+            Resource::ALL.map(|resource| self.request.speeds.rate(resource, workers, needed, self.optimism))
         });
         let [left, right, answer] = self.cut.share_words(partition);
         let [k, m, l, workers] = [partition.k, partition.m, partition.l, workers].map(|n| n as f64);

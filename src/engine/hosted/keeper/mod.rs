@@ -4,6 +4,9 @@
 //! went, or one of its domains went up or down. So the cost follows what happens, not how much is hosted.
 //! A few matrices are also read in turn each second, so that a lost wake-up only costs time.
 
+mod news;
+mod turns;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     mem,
@@ -15,11 +18,11 @@ use chacha20::ChaCha8Rng;
 use rand::SeedableRng;
 
 use super::{
-    Holders, Lane, News, Placement, Record, Rules, SegmentId, ShareName, Site, Taint,
+    Holders, Lane, Placement, Record, Rules, SegmentId, ShareName, Taint,
     line::{Line, Urgency},
     room::SetAside,
     sweep::{Candidates, Sweep},
-    timing::{BETWEEN_RIGHTS_OF_WAY, LOOK_FOR_REPAIR, REPLACED_STAY, RIGHT_OF_WAY, TICK},
+    timing::{LOOK_FOR_REPAIR, REPLACED_STAY, TICK},
     upkeep::Upkeep,
 };
 use crate::engine::Time;
@@ -204,71 +207,6 @@ impl<R: Clone + PartialEq> Keeper<R> {
             && self.sweep.unjudged().any(is_unexplained)
         {
             self.pass = Pass { began: now, ..Pass::default() };
-        }
-    }
-
-    fn follow_pool(&mut self, now: Time, sites: Vec<Site<R>>, is_tick: bool) {
-        let mut before = mem::take(&mut self.domains);
-        let mut changed = Vec::new();
-        for site in sites {
-            let state =
-                (site.is_quarantined, site.replicas.iter().map(|holder| holder.listed_since).collect());
-            changed
-                .extend((before.remove(&site.domain).as_ref() != Some(&state)).then(|| site.domain.clone()));
-            self.domains.insert(site.domain, state);
-            for holder in site.replicas {
-                let period = holder.period[usize::from(self.matrices.is_empty())];
-                if holder.asked_at.is_none_or(|time| is_tick && now >= time + period) {
-                    self.actions.push(Action::List(holder.replica));
-                }
-            }
-        }
-        for domain in changed.into_iter().chain(before.into_keys()) {
-            let mut touched = Vec::new();
-            for (id, watched) in &mut self.matrices {
-                let version = watched.record.as_ref().and_then(|record| record.version.as_ref());
-                if !watched.is_settled
-                    || version.is_some_and(|version| version.placement.point_of(&domain).is_some())
-                {
-                    watched.upkeep.excuse(Some(&domain));
-                    touched.push(id.clone());
-                }
-            }
-            touched.iter().for_each(|id| self.read_in_turn(id, now));
-        }
-    }
-
-    /// Takes what the workers' listings have brought. Call it before any use of the pool's shares: a
-    /// worker that gave itself away may be gone or wiped by now.
-    pub(crate) fn hear(&mut self, news: impl IntoIterator<Item = News>, now: Time) {
-        for News { domain, share, is_held } in news {
-            let ShareName::Hosted { segment, point, .. } = share else { continue };
-            let (id, placement) =
-                self.placements.get(&segment.placement).map(|(id, known)| (id.clone(), known)).unzip();
-            let is_foreign = placement
-                .and_then(Option::as_ref)
-                .is_some_and(|known| known.point_of(&domain) != Some(point));
-            let record = id.as_ref().and_then(|id| self.matrices.get(id)?.record.as_ref());
-            let in_effect = record.and_then(|record| {
-                record
-                    .segments()
-                    .iter()
-                    .find(|own| own.id == segment)
-                    .map(|own| record.layout.share_bytes(own.rows))
-            });
-            let is_new_surplus = is_held && in_effect.is_none() && self.sweep.note(segment, None, now);
-            let Some(id) = id else { continue };
-            if let Some(bytes) = in_effect.filter(|_| !is_held) {
-                self.set_aside.add(&id, domain.clone(), bytes);
-            }
-            if is_held && is_foreign {
-                self.upkeep(&id)
-                    .taints
-                    .insert(Taint { placement: segment.placement, domain: domain.to_string() });
-            }
-            if is_new_surplus || is_foreign || in_effect.is_some() {
-                self.read_in_turn(&id, now);
-            }
         }
     }
 
@@ -475,52 +413,5 @@ impl<R: Clone + PartialEq> Keeper<R> {
             self.matrices.insert(id.into(), Watched::default());
         }
         self.matrices.get_mut(id).expect("it is there")
-    }
-
-    /// Whether the matrix needs any work that the pool allows, now or after a pause.
-    pub(crate) fn wants_work<P: Holders<Replica = R>>(
-        &mut self,
-        record: &Record,
-        now: Time,
-        pool: &P,
-    ) -> bool {
-        let rules = self.rules;
-        !self.upkeep(&record.id).assess(now, record, pool, rules).wanted.is_empty()
-    }
-
-    /// The matrix whose lease is to be claimed next. Call [`Self::work_ended`] for it, even if that fails.
-    pub(crate) fn next_work(&mut self, lane: Lane, except_owners: &[String], now: Time) -> Option<String> {
-        let line = &mut self.lines[lane as usize];
-        let id = match self.right_of_way.as_ref().filter(|(_, until)| lane == Lane::Writes && now < *until) {
-            Some((id, _)) => line.leave(id).then(|| id.clone()),
-            None => line.take(except_owners),
-        };
-        id.inspect(|id| self.watched(id).is_in_hand = true)
-    }
-
-    pub(crate) fn work_ended(&mut self, id: &str, now: Time) {
-        let watched = self.watched(id);
-        (watched.is_in_hand, watched.known_at) = (false, now);
-        self.touch(id);
-    }
-
-    /// Whether a matrix that is being queried waits for a repair, while this one is not being queried.
-    pub(super) fn should_give_way(&mut self, id: &str, now: Time) -> bool {
-        self.lines[Lane::Repairs as usize].urgency() == Some(Urgency::Queried)
-            && !self.upkeep(id).is_queried(now)
-    }
-
-    /// Pauses the other matrices' writes, unless that was done lately. Tells whether they are paused.
-    pub(super) fn claim_right_of_way(&mut self, id: &str, now: Time) -> bool {
-        if self.right_of_way.as_ref().is_none_or(|(_, until)| now >= *until + BETWEEN_RIGHTS_OF_WAY) {
-            self.right_of_way = Some((id.into(), now + RIGHT_OF_WAY));
-        }
-        self.right_of_way.as_ref().is_some_and(|(holder, until)| holder == id && now < *until)
-    }
-
-    pub(super) fn give_up_right_of_way(&mut self, id: &str, now: Time) {
-        if let Some((_, until)) = self.right_of_way.as_mut().filter(|(holder, _)| holder == id) {
-            *until = now.min(*until);
-        }
     }
 }
