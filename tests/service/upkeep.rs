@@ -1,5 +1,7 @@
 //! Hosted matrices where room or memory is short, and the changes that say how they ended.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -89,7 +91,8 @@ fn a_worker_that_finds_a_query_too_large_is_not_blamed() {
     for _ in 0..3 {
         assert!(hosted.multiply(&vec![vec![1; 8]; 8]).problem(413, "too-large").contains("d0"));
     }
-    assert_eq!(Vec::from_iter(workers[0].seen()[..4].iter().map(|share| share.shape[2])), [8, 4, 2, 1]);
+    let widths = BTreeSet::from_iter(workers[0].seen().iter().map(|share| share.shape[2]));
+    assert_eq!(widths, [8, 4, 2, 1].into());
     workers[0].act(Act::Honest);
     hosted.check(&a);
     assert_eq!(hosted.domains(), ["d0", "d1", "d2"]);
