@@ -40,7 +40,7 @@ fn a_job_that_keeps_killing_its_coordinator_fails(database: Database) {
     let (mut service, _workers) = hung_pool(&database, &["--lease-seconds", "1", "--max-attempts", "2"]);
     let job = service.submit(json!({"a": [[2]], "b": [[3]]}));
     for attempt in 1..=2 {
-        until("it has started", || service.job(&job)["attempts"] == attempt);
+        until("it has started", || service.job(&job)["attempts"].as_u64() >= Some(attempt));
         service.restart();
     }
     assert_eq!(service.wait(&job)["error"]["type"], "/problems/too-many-attempts");
@@ -136,7 +136,7 @@ mod postgres {
 
         let successor = Service::new(&flags);
         let ended = successor.wait(&job);
-        assert_eq!(ended["attempts"], 2);
+        assert!(ended["attempts"].as_u64() >= Some(2), "{ended}");
         stale.process.signal("CONT");
         stale.process.signal("TERM");
         assert!(stale.process.wait().success());

@@ -372,7 +372,8 @@ fn a_query_sees_the_old_share_or_the_new_while_its_name_is_replaced() {
 
 #[test]
 fn queries_that_wait_share_a_pass() {
-    let worker = Holder::new(&[]);
+    // A fast kernel could finish the long product before the queries arrive.
+    let worker = Holder::new(&["--kernel", "portable"]);
     let share = Matrix::random(1, [200, 64]);
     worker.put("a", &share).expect(204);
     // A long product takes every thread, until its caller hangs up.

@@ -131,16 +131,21 @@ fn past_s_failures_a_spare_domain_takes_the_share() {
 fn with_no_spare_the_job_tries_until_it_succeeds_or_times_out() {
     let (service, workers) = (Service::new(&[]), StandIn::each([Act::Status(500), Act::Honest, Act::Honest]));
     service.register_all(&workers);
-    let doomed = service.submit(json!({"a": [[2]], "b": [[3]], "timeout_seconds": 2}));
     let patient = service.submit(json!({"a": [[2]], "b": [[3]]}));
-    let error = &service.wait(&doomed)["error"];
-    assert_eq!(error["type"], "/problems/timeout");
-    assert!(error["detail"].as_str().unwrap().contains("domain d0: it replied 500"), "{error}");
-    service.get(&format!("/v1/jobs/{doomed}/result")).problem(409, "no-result");
+    // On a slow machine, a job's time can run out before its first reply.
+    until("a job that times out names the domain that failed it", || {
+        let doomed = service.submit(json!({"a": [[2]], "b": [[3]], "timeout_seconds": 1}));
+        let error = &service.wait(&doomed)["error"];
+        assert_eq!(error["type"], "/problems/timeout");
+        service.get(&format!("/v1/jobs/{doomed}/result")).problem(409, "no-result");
+        error["detail"].as_str().unwrap().contains("domain d0: it replied 500")
+    });
+    until("the other job has tried again", || {
+        service.job(&patient)["progress"]["retries"].as_u64() > Some(0)
+    });
 
     workers[0].act(Act::Honest);
     assert_eq!(service.product(&patient), [[6.into()]]);
-    assert!(service.job(&patient)["progress"]["retries"].as_u64() > Some(0));
 }
 
 #[test]

@@ -70,7 +70,9 @@ fn a_full_worker_says_so() {
 
 #[test]
 fn it_stops_computing_for_a_caller_that_left() {
-    let (worker, body) = (Process::worker(&[]), share(1_073_741_789, [2500; 3]).body());
+    // A fast kernel could finish the product between two looks at its CPU time.
+    let worker = Process::worker(&["--kernel", "portable"]);
+    let body = share(1_073_741_789, [1500; 3]).body();
     let (mut system, id) = (System::new().unwrap(), Pid::from_u32(worker.id()));
     let mut cpu_ms = || {
         system.refresh_processes(ProcessesToUpdate::Some(&[id]), false);

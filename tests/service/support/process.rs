@@ -2,13 +2,14 @@
 
 use std::{
     fs,
-    net::TcpStream,
     ops::Deref,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus},
 };
 
-use super::{ADMIN_KEY, Api, StandIn, ports, until};
+use reqwest::blocking::Client;
+
+use super::{ADMIN_KEY, Api, DEADLINE, StandIn, ports, until};
 
 /// The binary, with none of the caller's settings.
 pub fn command(arguments: &[&str]) -> Command {
@@ -44,11 +45,19 @@ impl Process {
         self.child = Some(self.command.spawn().unwrap());
     }
 
+    /// Returns once the process answers a request. An open port would not be enough, since a process
+    /// binds its port before it opens its directory or handles signals.
     pub fn start(&mut self) {
         self.spawn();
-        until("the process listens", || {
+        // A worker that enrols makes its own certificate, so the probe cannot know it.
+        let probe = Client::builder().no_proxy().timeout(DEADLINE).tls_danger_accept_invalid_certs(true);
+        let probe = probe.tls_certs_only([]).build().unwrap();
+        until("the process answers", || {
             assert!(self.exit_status().is_none(), "it ended: {}", self.log());
-            TcpStream::connect(("127.0.0.1", self.port)).is_ok()
+            ["http", "https"].iter().any(|scheme| {
+                let reply = probe.get(format!("{scheme}://127.0.0.1:{}/healthz", self.port)).send();
+                reply.is_ok_and(|reply| reply.status().is_success())
+            })
         });
     }
 
@@ -147,7 +156,6 @@ impl Service {
     pub fn restart(&mut self) {
         self.process.kill();
         self.process.start();
-        until("the service answers", || self.get("/healthz").status == 200);
     }
 
     /// Registers each in a domain of its own: `d0`, `d1` and so on.
