@@ -8,6 +8,9 @@ from ._connection import Connection, Request
 from ._errors import Error, Json
 from ._progress import Progress
 
+# A poll of a whole matrix ends early only once every writer's changes have ended, so it is kept short.
+COUNTING_SECONDS = 0.25
+
 
 @dataclass
 class _Accepted:
@@ -70,7 +73,7 @@ def first_version(connection: Connection, path: str) -> Json:
     with connection.progress() as progress:
         hosted = connection.json(Request("GET", path))
         while hosted["status"] == "placing" and hosted["rows"] == 0:
-            hosted = _poll(connection, hosted, progress)
+            hosted = _poll(connection, hosted, progress, progress.poll_seconds)
         return hosted
 
 
@@ -120,24 +123,54 @@ def _send(
 
 
 def _settle(connection: Connection, accepted: _Accepted, progress: Progress) -> Json:
+    """The hosted matrix, once this change is in effect. Later changes are not waited for."""
+    hosted = accepted.hosted
+    path = f"/v1/hosted/{hosted['id']}"
+    follow = Request.poll(f"{path}/changes/{hosted['change']}", progress.poll_seconds)
+    while True:
+        _show(hosted, progress)
+        try:
+            change = connection.json(follow)
+        except Error as error:
+            if error.status != 404:
+                raise
+            break
+        if change["status"] == "failed":
+            raise _failure(change)
+        hosted = connection.json(Request("GET", path))
+        if change["status"] == "applied":
+            return hosted
+    return _settle_by_counting(connection, accepted, progress)
+
+
+def _settle_by_counting(connection: Connection, accepted: _Accepted, progress: Progress) -> Json:
+    """For a coordinator that has no route for one change, or no longer keeps this one."""
     change = accepted.hosted["change"]
-    hosted = _poll(connection, accepted.hosted, progress)
+    hosted = _poll(connection, accepted.hosted, progress, COUNTING_SECONDS)
     while hosted["change"] - hosted["progress"]["pending_changes"] < change:
-        hosted = _poll(connection, hosted, progress)
+        hosted = _poll(connection, hosted, progress, COUNTING_SECONDS)
     last_failed = hosted.get("last_failed_change") or 0
     if last_failed == change or hosted["rows"] == 0:
-        problem = hosted.get("error")
-        raise Error._from_problem(problem) if problem else Error("the change failed")
+        raise _failure(hosted)
     # Another writer's later failure may hide this one's.
     if last_failed > change and accepted.request:
         connection.json(accepted.request)
     return hosted
 
 
-def _poll(connection: Connection, hosted: Json, progress: Progress) -> Json:
+def _failure(report: Json) -> Error:
+    problem = report.get("error")
+    return Error._from_problem(problem) if problem else Error("the change failed")
+
+
+def _poll(connection: Connection, hosted: Json, progress: Progress, seconds: float) -> Json:
+    _show(hosted, progress)
+    return connection.json(Request.poll(f"/v1/hosted/{hosted['id']}", seconds))
+
+
+def _show(hosted: Json, progress: Progress) -> None:
     state = hosted["progress"]
     if waiting_for := state.get("waiting_for"):
         progress.show(f"waiting for {waiting_for}")
     else:
         progress.show("placing", state["segments_done"], state["segments"])
-    return connection.json(Request.poll(f"/v1/hosted/{hosted['id']}", progress.poll_seconds))

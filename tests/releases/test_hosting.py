@@ -25,7 +25,7 @@ def registered(keep, api, workers):
 
 
 def share_files(server):
-    return {path.name: path.read_bytes() for path in (server.home / "shares").glob("*.share")}
+    return {path.name for path in (server.home / "shares").glob("*.share")}
 
 
 def wipe(server):
@@ -100,6 +100,9 @@ def test_changes_that_a_release_accepted_take_effect_once(keep, released_coordin
     assert write(api, changed, A[30:], key="pending") == pending
     assert_holds(api, changed, np.vstack([-A[:2], A[2:]]))
     assert_holds(api, unplaced, A)
+    for number, first_row in (applied, 20), (pending, 30):
+        change = api.call("GET", f"/v1/hosted/{changed}/changes/{number}").json()
+        assert (change["status"], change["first_row"], change["rows"]) == ("applied", first_row, 10)
 
 
 @pytest.mark.parametrize("older", ["coordinator", "workers", "one worker"])

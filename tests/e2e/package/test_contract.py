@@ -38,6 +38,7 @@ def validate(value, schema):
 
 def operation_of(exchange):
     route = re.sub(r"/(mat|job|hst)_\w+", "/{id}", urlsplit(exchange.target).path)
+    route = re.sub(r"/changes/\d+", "/changes/{change}", route)
     return SPEC["paths"][route][exchange.method.lower()]
 
 
@@ -132,6 +133,13 @@ def test_requests_and_the_fields_read_are_the_documents(connect, relay, monkeypa
         validate(json.loads(body), schema)
         return watch(json.loads(body), schema)
 
+    def ask_for_an_unknown_change(forward):
+        """The package then follows the change as it does on an older coordinator."""
+        exchange = relay.exchanges[-1]
+        exchange.target = re.sub(r"/changes/\d+", "/changes/999", exchange.target)
+        return forward()
+
+    relay.spoil("/changes/", ask_for_an_unknown_change)
     monkeypatch.setattr(_connection, "json", SimpleNamespace(loads=loads))
     use_everything(connect(piece_bytes=64))
     for exchange in relay.exchanges:
@@ -142,7 +150,7 @@ def test_requests_and_the_fields_read_are_the_documents(connect, relay, monkeypa
     assert {operation_of(exchange)["operationId"] for exchange in relay.exchanges} == {
         *("upload_matrix", "delete_matrix", "submit_job", "get_job", "get_result", "download_result"),
         *("delete_job", "host_matrix", "get_hosted", "list_hosted", "multiply_hosted", "write_rows"),
-        *("refresh_hosted", "delete_hosted"),
+        *("refresh_hosted", "delete_hosted", "get_change"),
     }
 
 

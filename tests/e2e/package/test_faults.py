@@ -180,22 +180,46 @@ def test_ctrl_c_erases_a_half_made_matrix(connect, relay, ctrl_c, moment):
     assert pool.list_hosted() == []
 
 
-def test_a_change_that_fails_after_its_acceptance_raises(pool, relay):
-    def report_a_failure(forward):
-        reply = forward()
-        error = {"type": "/problems/no-room", "title": "No room", "status": 507, "detail": "they are full"}
-        hosted = json.loads(reply.body)
-        hosted |= {"error": error, "last_failed_change": hosted["change"]}
-        hosted["progress"]["pending_changes"] = 0
-        return replace(reply, body=json.dumps(hosted).encode())
+def reporting(**fields):
+    """The server's reply, with these fields in the place of its own."""
+    return lambda forward: replace(
+        reply := forward(), body=json.dumps(json.loads(reply.body) | fields).encode()
+    )
 
+
+def progress_with(pending_changes):
+    return {"pending_changes": pending_changes, "segments_done": 0, "segments": 0}
+
+
+NO_ROOM = {"type": "/problems/no-room", "title": "No room", "status": 507, "detail": "they are full"}
+ONE_CHANGE, WHOLE_MATRIX = r"GET /v1/hosted/\w+/changes/", r"GET /v1/hosted/\w+(\?|$)"
+
+
+@pytest.mark.parametrize("has_route", [True, False], ids=["followed", "counted"])
+def test_a_change_that_fails_after_its_acceptance_raises(pool, relay, has_route):
     hosted = pool.host(A)
-    for change in lambda: pool.host(A), lambda: hosted.append(A), lambda: hosted.write(0, A), hosted.refresh:
-        relay.spoil(r"GET /v1/hosted/.*wait", report_a_failure)
+    changes = lambda: pool.host(A), lambda: hosted.append(A), lambda: hosted.write(0, A), hosted.refresh
+    for number, change in enumerate(changes, 1):
+        if has_route:
+            relay.spoil(ONE_CHANGE, reporting(status="pending"), reporting(status="failed", error=NO_ROOM))
+        else:
+            relay.spoil(ONE_CHANGE, refuse(404, "not-found"))
+            relay.spoil(
+                WHOLE_MATRIX, reporting(error=NO_ROOM, last_failed_change=number, progress=progress_with(0))
+            )
         with pytest.raises(sdmm.Error, match="they are full") as failure:
             change()
         assert failure.value.status == 507
     assert [found.id for found in pool.list_hosted()] == [hosted.id]
+
+
+def test_an_append_does_not_wait_for_later_changes(pool, relay):
+    hosted = pool.host(A)
+    relay.exchanges.clear()
+    relay.spoil(WHOLE_MATRIX, reporting(status="placing", change=9, progress=progress_with(7)))
+    hosted.append(A)
+    assert relay.seen(ONE_CHANGE + r"2\?wait") and not relay.seen(WHOLE_MATRIX + "wait")
+    assert np.array_equal(hosted @ EYE, np.vstack([A, A]))
 
 
 @pytest.mark.parametrize("wanted", [True, False, None])
