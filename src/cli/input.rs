@@ -11,7 +11,10 @@ use super::{
 };
 use crate::{
     format::{self, Format, Limits, Pieces, ReadError},
-    math::{matrix::Matrix, number::Operand},
+    math::{
+        matrix::{Entries, Matrix, Wide},
+        number::Operand,
+    },
     protocol::api::TableOptions,
     server::resources,
 };
@@ -59,6 +62,21 @@ impl Input {
 
     pub(super) fn row_bytes(&self) -> usize {
         self.pieces.row_bytes()
+    }
+
+    pub(super) fn has_integers(&self) -> bool {
+        self.pieces.has_integers()
+    }
+
+    pub(super) fn is_typed_by_values(&self) -> bool {
+        self.pieces.is_typed_by_values
+    }
+
+    /// A file of this many rows of the integers that take a server the most bytes and the most memory.
+    pub(super) fn heaviest_file(&self, rows: usize) -> io::Result<bytes::Bytes> {
+        let mut entries = vec![Wide::new(u64::MAX.into()); rows * self.pieces.cols()];
+        entries[0] = Wide::new(i64::MIN.into());
+        exact_file(&Matrix::from_entries(rows, self.pieces.cols(), Entries::Wide(entries)))
     }
 
     /// These rows, as a file that the server reads exactly.

@@ -198,14 +198,15 @@ impl Run<'_> {
         destination: &mut Destination,
     ) -> anyhow::Result<()> {
         let mut input = Input::open(&self.args.b, Operand::B, options, self.args.transpose_b).await?;
-        let query = Query { client: self.client, id, b: input.file_of(0..input.rows())?, began: self.began };
+        let (b, has_integers) = (input.file_of(0..input.rows())?, input.has_integers());
+        let query = Query { client: self.client, id, b, has_integers, began: self.began };
         if let Some(count) = self.args.top {
             return query.top(count as usize, destination, &self.bars).await;
         }
-        if query.b.len() <= QUERY_BYTES {
+        if input.rows() * input.row_bytes() <= QUERY_BYTES {
+            // A query that is too large is refused before any worker is asked.
             match query.product(destination, &self.bars).await {
-                Err(error)
-                    if is_refused_as(&error, Kind::TooLarge) || is_refused_as(&error, Kind::LossyFormat) => {}
+                Err(error) if is_refused_as(&error, Kind::TooLarge) => {}
                 outcome => return outcome,
             }
         }

@@ -16,9 +16,9 @@ use super::{
     upload,
 };
 use crate::protocol::{
-    api::{HostRequest, Hosted, RowsRequest},
+    api::{ChangeStatus, HostRequest, Hosted, HostedChange, RowsRequest},
     client::{Client, ClientError},
-    problem::Kind,
+    problem::{Kind, Problem},
 };
 
 /// A piece starts at this size, and is halved while the server finds it too large.
@@ -49,7 +49,10 @@ impl<'a> Placing<'a> {
 
     /// The matrix, once every row is in effect.
     pub(super) async fn send(&mut self, input: &mut Input) -> anyhow::Result<Hosted> {
-        let mut height = (PIECE_BYTES / input.row_bytes()).max(1);
+        let mut height = (PIECE_BYTES / input.row_bytes()).clamp(1, input.rows());
+        while input.is_typed_by_values() && height > 1 && !self.takes_any_integers(input, height).await? {
+            height /= 2;
+        }
         let mut accepted = None;
         self.bar.set_length(input.rows() as u64);
         while self.rows_sent < input.rows() {
@@ -67,6 +70,20 @@ impl<'a> Placing<'a> {
         let hosted = settle(self.client, &accepted.context("a matrix has a row")?, &self.bar).await;
         self.bar.finish_and_clear();
         hosted
+    }
+
+    /// Whether the server takes a piece of this height, whatever its integers. If the real piece were
+    /// to find that out, the cut that workers see would show whether its integers are large.
+    async fn takes_any_integers(&mut self, input: &Input, height: usize) -> anyhow::Result<bool> {
+        // Accepting rows can take up to an eighth more memory than receiving them.
+        let file = input.heaviest_file(height + height.div_ceil(8))?;
+        match upload::bytes(self.client, file).await {
+            Ok(trial) => self.upload = Some(trial.id),
+            Err(ClientError::Refused(problem)) if problem.status == 413 => return Ok(false),
+            Err(error) => return Err(error.into()),
+        }
+        self.erase_upload().await;
+        Ok(true)
     }
 
     /// A piece is uploaded while the one before is placed, and written once that is in effect. So no
@@ -125,28 +142,60 @@ impl From<Hosted> for Accepted {
     }
 }
 
-/// Waits until the change is in effect, through restarts of the server.
+impl Accepted {
+    /// The server's report on this change, which comes as soon as the change ends. There is none from
+    /// a server that has no such route, or that no longer keeps the change.
+    async fn report(&self, client: &Client, patience: f64) -> Result<Option<HostedChange>, ClientError> {
+        let path = format!("{}/changes/{}", path(&self.hosted.id), self.hosted.change);
+        let request = || client.request(Method::GET, &path).query(&[("wait", patience)]);
+        match client.json_with_retries(request).await {
+            Err(ClientError::Refused(problem)) if problem.is(Kind::NotFound) => Ok(None),
+            report => report.map(Some),
+        }
+    }
+
+    /// Whether the change is in effect, told from the matrix's counts alone.
+    async fn is_applied_in(&self, client: &Client, hosted: &Hosted) -> anyhow::Result<bool> {
+        let (number, last_failed) = (self.hosted.change, hosted.last_failed_change.unwrap_or(0));
+        if hosted.change - hosted.progress.pending_changes < number {
+            return Ok(false);
+        }
+        if last_failed == number || hosted.rows == 0 {
+            return Err(failure(hosted.error.as_ref()));
+        }
+        // Another client's later failure may hide this one's, which repeating the request shows.
+        if let Some(submission) = self.submission.as_ref().filter(|_| last_failed > number) {
+            submission.send::<Hosted>(client).await?;
+        }
+        Ok(true)
+    }
+}
+
+fn failure(cause: Option<&Problem>) -> anyhow::Error {
+    let cause = cause.map(|cause| format!(": {cause}")).unwrap_or_default();
+    Stop::JobFailed(format!("placing failed{cause}")).into()
+}
+
+/// Waits until the change is in effect, through restarts of the server, and not for later changes.
 pub(super) async fn settle(client: &Client, change: &Accepted, bar: &ProgressBar) -> anyhow::Result<Hosted> {
-    let Accepted { hosted: accepted, submission } = change;
-    let (path, mut announced) = (path(&accepted.id), None);
+    let (path, mut announced) = (path(&change.hosted.id), None);
     let patience = if bar.is_hidden() { 2.0 } else { 0.25 };
     loop {
-        let hosted: Hosted = client
-            .json_with_retries(|| client.request(Method::GET, &path).query(&[("wait", patience)]))
-            .await?;
-        let progress = &hosted.progress;
-        if hosted.change - progress.pending_changes >= accepted.change {
-            let failed = hosted.last_failed_change.unwrap_or(0);
-            if failed == accepted.change || hosted.rows == 0 {
-                let cause = hosted.error.map(|error| format!(": {error}")).unwrap_or_default();
-                return Err(Stop::JobFailed(format!("placing failed{cause}")).into());
+        let report = change.report(client, patience).await?;
+        let wait = if report.is_some() { 0.0 } else { patience };
+        let hosted: Hosted =
+            client.json_with_retries(|| client.request(Method::GET, &path).query(&[("wait", wait)])).await?;
+        let is_applied = match report {
+            Some(HostedChange { status: ChangeStatus::Failed, error, .. }) => {
+                return Err(failure(error.as_ref()));
             }
-            // Another client's later failure may hide this one's, which repeating the request shows.
-            if let Some(submission) = submission.as_ref().filter(|_| failed > accepted.change) {
-                submission.send::<Hosted>(client).await?;
-            }
+            Some(HostedChange { status, .. }) => matches!(status, ChangeStatus::Applied),
+            None => change.is_applied_in(client, &hosted).await?,
+        };
+        if is_applied {
             return Ok(hosted);
         }
+        let progress = &hosted.progress;
         bar.set_message(format!("{} of {} segments", progress.segments_done, progress.segments));
         if let Some(what) = progress.waiting_for.as_ref().filter(|&what| Some(what) != announced.as_ref()) {
             bar.suspend(|| note(format!("waiting for {}", printable(what))));

@@ -2,9 +2,10 @@
 
 use std::time::Instant;
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 use bytes::Bytes;
 use reqwest::{Method, RequestBuilder};
+use serde::Deserialize;
 use serde_json::value::RawValue;
 
 use super::{
@@ -16,10 +17,11 @@ use super::{
 };
 use crate::{
     format::{self, Format, Limits, ReadOptions},
+    math::matrix::{Dtype, Entries, Matrix, Wide},
     protocol::{
         api::Top,
         client::{Client, ClientError},
-        report::{FormatName, Size},
+        report::{DtypeName, FormatName, Size},
     },
 };
 
@@ -28,6 +30,7 @@ pub(super) struct Query<'a> {
     pub id: &'a str,
     /// B, as a file.
     pub b: Bytes,
+    pub has_integers: bool,
     pub began: Instant,
 }
 
@@ -37,13 +40,14 @@ struct Reply {
 }
 
 impl Query<'_> {
-    /// It is refused as `lossy-format` where the product has integers past 64 bits.
+    /// Asks once, in a format that holds any product that the destination does. A second request for
+    /// a product that `.npy` cannot hold would tell the workers that it passes 64 bits.
     pub(super) async fn product(&self, destination: &mut Destination, bars: &Bars) -> anyhow::Result<()> {
-        let reply = self.ask(|request| request.query(&[("format", FormatName(Format::Npy))])).await?;
+        let may_be_wide = self.has_integers && destination.format != Format::Npy;
+        let format = if may_be_wide { Format::Json } else { Format::Npy };
+        let reply = self.ask(|request| request.query(&[("format", FormatName(format))])).await?;
         // Reading it shows that it is whole, whatever a proxy did to its length.
-        let options = ReadOptions { limits: Limits::NONE, ..ReadOptions::default() };
-        let parsed = format::read(&reply.body[..], &options, &mut |_| true);
-        let product = parsed.context("the server's reply is no whole product")?.matrix;
+        let product = read_product(&reply.body).context("the server's reply is no whole product")?;
         destination.write(|format, out| format::write(&product, format, out))?;
         self.report(Size::of(&product).to_string(), &reply, bars);
         Ok(())
@@ -103,4 +107,23 @@ impl Query<'_> {
         let seconds = self.began.elapsed().as_secs_f64();
         bars.say(format!("done: {what}, verified, {}, in {seconds:.2} s", accuracy(reply.error_bound)));
     }
+}
+
+/// The readers of files take only what can be an operand, and so no integer past 64 bits.
+fn read_product(file: &[u8]) -> anyhow::Result<Matrix> {
+    #[derive(Deserialize)]
+    struct Product<'a> {
+        cols: usize,
+        dtype: DtypeName,
+        #[serde(borrow)]
+        data: &'a RawValue,
+    }
+    if let Ok(Product { cols, dtype: DtypeName(Dtype::Wide), data }) = serde_json::from_slice(file) {
+        let rows: Vec<Vec<&str>> = serde_json::from_str(data.get())?;
+        ensure!(cols > 0 && !rows.is_empty() && rows.iter().all(|row| row.len() == cols), "it is no matrix");
+        let entries = rows.iter().flatten().map(|digits| digits.parse().map(Wide::new));
+        return Ok(Matrix::from_entries(rows.len(), cols, Entries::Wide(entries.collect::<Result<_, _>>()?)));
+    }
+    let options = ReadOptions { limits: Limits::NONE, ..ReadOptions::default() };
+    Ok(format::read(file, &options, &mut |_| true)?.matrix)
 }

@@ -27,6 +27,13 @@ impl Storage {
             Self::Bfloat16 => size_of::<bf16>(),
         }
     }
+
+    pub(super) fn is_float(self) -> bool {
+        match self {
+            Self::LittleEndian(dtype) | Self::BigEndian(dtype) => dtype.is_float(),
+            Self::Bfloat16 => true,
+        }
+    }
 }
 
 /// Where and how a file holds a matrix's entries.

@@ -10,7 +10,7 @@ use super::array::{Array, Layout, Storage, cut_short};
 use super::budget::Budget;
 use super::error::{ReadError, Result, invalid};
 use super::{Limits, Parsed, ReadOptions, npy, safetensors, whole};
-use crate::math::matrix::Matrix;
+use crate::math::matrix::{Dtype, Matrix};
 
 trait Seekable: Read + Seek + Send {}
 impl<T: Read + Seek + Send> Seekable for T {}
@@ -20,6 +20,8 @@ pub(crate) struct Pieces {
     layout: Layout,
     /// Whether floats are to be read as the integers that they equal.
     integers: bool,
+    /// Whether the entries are integers whose values choose among `int64`, `uint64` and `bigint`.
+    pub is_typed_by_values: bool,
     /// The file held a 1-D array, given here as one row.
     pub vector: bool,
     /// What the reader has had to say so far, for the caller to take.
@@ -48,8 +50,15 @@ impl Pieces {
             return Ok(super::read(file, options, reserve)?.into());
         };
         warnings.extend(options.unused_columns());
-        let integers = options.integers == Some(true);
-        Ok(Self { input: Box::new(file), layout, integers, vector: false, warnings })
+        let integers = options.integers == Some(true) && layout.storage.is_float();
+        Ok(Self {
+            input: Box::new(file),
+            layout,
+            integers,
+            is_typed_by_values: integers,
+            vector: false,
+            warnings,
+        })
     }
 
     pub(crate) fn transpose(&mut self) {
@@ -61,8 +70,19 @@ impl Pieces {
         self.layout.rows
     }
 
+    pub(crate) fn cols(&self) -> usize {
+        self.layout.cols
+    }
+
+    pub(crate) fn has_integers(&self) -> bool {
+        self.integers || !self.layout.storage.is_float()
+    }
+
+    /// Where values chose the type, this counts the widest that they could have chosen. Workers see
+    /// how a matrix is cut, so the cut must not follow them.
     pub(crate) fn row_bytes(&self) -> usize {
-        self.layout.cols * self.layout.storage.size()
+        self.layout.cols
+            * if self.is_typed_by_values { Dtype::Wide.size() } else { self.layout.storage.size() }
     }
 
     pub(crate) fn read(&mut self, rows: Range<usize>) -> Result<Matrix> {
@@ -92,7 +112,9 @@ impl From<Parsed> for Pieces {
         let storage = Storage::LittleEndian(matrix.dtype());
         let layout =
             Layout { start: 0, rows: matrix.rows(), cols: matrix.cols(), storage, column_major: false };
-        Self { input: Box::new(Cursor::new(EntryBytes(matrix))), layout, integers: false, vector, warnings }
+        let is_typed_by_values = matches!(matrix.dtype(), Dtype::I64 | Dtype::U64 | Dtype::Wide);
+        let input = Box::new(Cursor::new(EntryBytes(matrix)));
+        Self { input, layout, integers: false, is_typed_by_values, vector, warnings }
     }
 }
 
@@ -181,9 +203,16 @@ mod tests {
             assert_eq!(pieces.read(0..1).unwrap(), Matrix::new(1, 3, vec![0_i64, 1, 2]).unwrap());
             pieces.transpose();
             let last_two_columns = vec![1_i64, 4, 7, 10, 13, 2, 5, 8, 11, 14];
-            assert_eq!((pieces.rows(), pieces.row_bytes()), (3, 40));
+            assert_eq!((pieces.rows(), pieces.cols()), (3, 5));
             assert_eq!(pieces.read(1..3).unwrap(), Matrix::new(2, 5, last_two_columns).unwrap());
         }
+    }
+
+    #[test]
+    fn a_row_of_text_weighs_the_same_whatever_its_integers() {
+        let row_bytes = |text: String| open(text.into(), &ReadOptions::default()).unwrap().row_bytes();
+        let texts = ["1,2".into(), format!("1,{}", u64::MAX), format!("-1,{}", u64::MAX)];
+        assert_eq!(texts.map(row_bytes), [48; 3]);
     }
 
     #[test]

@@ -63,7 +63,7 @@ fn a_matrix_past_the_upload_limit_is_hosted_in_pieces_changed_searched_and_erase
 
 #[test]
 fn a_piece_that_is_refused_leaves_no_part_of_the_matrix_behind() {
-    let service = Service::new(&["--local-workers=3", "--max-upload-bytes=1000"]);
+    let service = Service::new(&["--local-workers=3", "--max-upload-bytes=2000"]);
     let folder = tempfile::tempdir().unwrap();
     let mut a = random(&mut rng(2), 60, 4, 3);
     a[59][0] = 1000;
@@ -108,5 +108,46 @@ fn a_keys_hosted_matrices_count_against_its_quota() {
         refused.expect("the quota ends the appends").expect(413)["type"]
             .to_string()
             .contains("quota-exceeded")
+    );
+}
+
+/// The shapes of the shares that a worker is asked to multiply, in order.
+fn shapes_asked(worker: &StandIn) -> Vec<[usize; 3]> {
+    worker.seen().iter().map(|share| share.shape).collect()
+}
+
+#[test]
+fn the_command_asks_once_whether_or_not_a_product_passes_64_bits() {
+    let view = |entry: i64| {
+        let (service, folder) = (Service::new(&[]), tempfile::tempdir().unwrap());
+        let workers = hosting_pool(&service, 3);
+        let a = vec![vec![entry, -1], vec![2, entry]];
+        let file = saved(folder.path(), "a.csv", csv(&a));
+        let id = output(&service, &["host", &file]);
+        assert_eq!(output(&service, &["multiply", id.trim(), &file]), csv(&product(&a, &a)));
+        let (code, _, err) =
+            run(&mut client(&service, &["multiply", id.trim(), &file, "--format=npy", "-o=/dev/null"]));
+        ((code, err.contains("wider than 64 bits")), shapes_asked(&workers[0]))
+    };
+    let (narrow, wide) = (view(3), view(i64::MAX));
+    assert_eq!((narrow.0, wide.0), ((0, false), (3, true)));
+    assert_eq!((narrow.1.len(), &narrow.1), (2 * 5, &wide.1), "two queries, of five primes each");
+}
+
+#[test]
+fn the_command_cuts_a_text_into_the_same_pieces_whatever_its_integers() {
+    let changes = |first_row: [i128; 2], other_rows: [i128; 2]| {
+        let service = Service::new(&["--local-workers=3", "--max-upload-bytes=600"]);
+        let folder = tempfile::tempdir().unwrap();
+        let a = [vec![first_row.to_vec()], vec![other_rows.to_vec(); 23]].concat();
+        let id = output(&service, &["host", &saved(folder.path(), "a.csv", csv(&a)), "--modulus=1009"]);
+        let hosted = service.get(&format!("/v1/hosted/{}", id.trim())).expect(200);
+        assert_eq!(hosted["rows"], 24);
+        hosted["change"].as_u64().unwrap()
+    };
+    let (small, large, mixed) = ([1, 2], [1, u64::MAX.into()], [i64::MIN.into(), u64::MAX.into()]);
+    assert_eq!(
+        [changes(small, small), changes(large, large), changes(mixed, small), changes(mixed, mixed)],
+        [4; 4]
     );
 }
