@@ -155,7 +155,9 @@ def test_python_changes_and_queries_a_hosted_matrix(python):
     models = python.models
     hosted = python.call("hosted.host_matrix", body=models.HostRequest(a=WIDE_A[:1], name="wide"))
     python.call("hosted.write_rows", hosted.id, body=models.RowsRequest(a=WIDE_A[1:], first_row=1))
-    while (change := python.call("hosted.get_change", hosted.id, 2, wait=30)).status == models.ChangeStatus.PENDING:
+    while (
+        change := python.call("hosted.get_change", hosted.id, 2, wait=30)
+    ).status == models.ChangeStatus.PENDING:
         pass
     assert (change.status, change.first_row) == (models.ChangeStatus.APPLIED, 1)
     hosted = python.call("hosted.refresh_hosted", hosted.id)
