@@ -56,6 +56,25 @@ pub fn octave(data: &[u8]) {
     check_with_options(&[b"# Created by Octave\n# name: ", data].concat());
 }
 
+/// The input is word vectors as text, or in word2vec's binary format.
+pub fn words(data: &[u8]) {
+    check(data, &limited());
+    check(data, &ReadOptions { header: Some(true), ..limited() });
+    check(data, &ReadOptions { columns: "3-,2".parse().ok(), integers: Some(true), ..limited() });
+}
+
+/// The input is JSON records, whose fields `a` and `b` are read, or a sharded model's index.
+pub fn records(data: &[u8]) {
+    for columns in ["", "a", "b,a"] {
+        check(data, &ReadOptions { columns: columns.parse().ok(), tensor: Some("x".into()), ..limited() });
+    }
+}
+
+/// The input is a whole `.fvecs`, `.bvecs` or `.fbin` file.
+pub fn vecs(data: &[u8]) {
+    check_with_options(data);
+}
+
 /// The input is read both as a file and as a job's inline matrix, and the two must agree.
 pub fn json(data: &[u8]) {
     let from_file = check(data, &limited());
@@ -152,26 +171,53 @@ impl Read for Trickle<'_> {
 mod tests {
     use std::fs;
 
+    use rand::{RngExt, SeedableRng, rngs::StdRng};
+
     use super::*;
 
+    const CHANGES: usize = 200;
+
+    /// The seed with a few runs of its bytes dropped, overwritten, or replaced by others of them.
+    fn changed(seed: &[u8], rng: &mut StdRng) -> Vec<u8> {
+        let mut data = seed.to_vec();
+        for _ in 0..rng.random_range(1..4) {
+            let [to, from] = [data.len(), seed.len()].map(|len| {
+                let start = rng.random_range(0..=len);
+                start..len.min(start + rng.random_range(0..6))
+            });
+            match rng.random_range(0..8) {
+                0 => data.truncate(to.start),
+                1 | 2 => data[to].fill_with(|| rng.random()),
+                _ => drop(data.splice(to, seed[from].iter().copied())),
+            }
+        }
+        data
+    }
+
     #[test]
-    fn every_target_passes_its_seeds() {
+    fn every_target_passes_its_seeds_and_changes_to_them() {
         type Target = fn(&[u8]);
-        let targets: [(&str, Target); 9] = [
+        let targets: [(&str, Target); 12] = [
             ("gzip", gzip),
             ("json", json),
             ("market", market),
             ("npy", npy),
             ("npz", npz),
             ("octave", octave),
+            ("records", records),
             ("safetensors", safetensors),
             ("table", table),
+            ("vecs", vecs),
             ("wire", wire),
+            ("words", words),
         ];
+        let mut rng = StdRng::seed_from_u64(1);
         assert_eq!(fs::read_dir("fuzz/fuzz_targets").unwrap().count(), targets.len());
         for (name, target) in targets {
             for seed in fs::read_dir(format!("fuzz/seeds/{name}")).unwrap() {
-                target(&fs::read(seed.unwrap().path()).unwrap());
+                let seed = fs::read(seed.unwrap().path()).unwrap();
+                target(&seed);
+                (0..CHANGES).for_each(|_| target(&changed(&seed, &mut rng)));
             }
         }
     }

@@ -126,6 +126,16 @@ fn parse_fortran(text: &[u8]) -> Result<Number, Flaw> {
     parse_float(respelt)
 }
 
+/// Whether a text is written as a number, even one that no entry may be.
+pub(super) fn is_number(text: &[u8]) -> bool {
+    !matches!(parse(text), Err(Flaw::NotANumber))
+}
+
+/// Whether a text is a finite number with a point or an exponent.
+pub(super) fn is_float(text: &[u8]) -> bool {
+    matches!(parse(text), Ok(Number::Float(_)))
+}
+
 /// Parses an entry, or refuses it by its place.
 #[inline]
 pub(super) fn parse_at(text: &[u8], place: Place) -> Result<Number, ReadError> {

@@ -100,7 +100,7 @@ pub(super) fn words<const N: usize>(line: &[u8]) -> Option<[&[u8]; N]> {
 
 /// Hands `visit` the next line that is no comment and not blank, if there is one.
 fn next<T>(text: &mut Text, visit: impl FnOnce(Line) -> Result<T>) -> Result<Option<T>> {
-    while let Some(line) = text.line(|_| false)? {
+    while let Some(line) = text.line()? {
         if !matches!(line.bytes.trim_ascii(), [] | [0x1a] | [b'%', ..]) || opens(line.bytes) {
             return visit(line).map(Some);
         }

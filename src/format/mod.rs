@@ -7,7 +7,9 @@ mod array;
 mod blocks;
 mod budget;
 mod error;
+mod foreign;
 mod json;
+mod list;
 mod literal;
 mod market;
 mod npy;
@@ -18,12 +20,16 @@ mod options;
 mod picker;
 mod pieces;
 mod safetensors;
+mod selection;
 mod source;
 mod table;
 #[cfg(test)]
 mod tests;
 mod text;
+mod vecs;
 mod whole;
+mod word2vec;
+mod words;
 mod writer;
 
 use std::io::{self, Read};
@@ -36,6 +42,9 @@ pub(crate) use self::pieces::Pieces;
 use self::source::Source;
 use self::text::Text;
 use crate::math::matrix::{Dtype, Matrix};
+
+/// From this many entries on, a row is more likely an embedding than something that a person typed.
+const EMBEDDING_LEN: usize = 16;
 
 /// A file format for matrices.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -115,14 +124,24 @@ fn read_source(source: Source, options: &ReadOptions, budget: &Budget) -> Result
     let tensor = options.tensor.as_deref();
     let mut parsed = match source.head() {
         head if head.starts_with(npy::MAGIC) => npy::read(&mut source.into_bytes(), budget)?,
-        head if npz::opens(head) => npz::read(source.into_bytes(), tensor, budget)?,
+        head if npz::opens(head) => npz::read(Text::new(source.into_bytes(), budget), tensor, budget)?,
         head if safetensors::opens(head) => safetensors::read(source.into_bytes(), tensor, budget)?,
+        head if let Some(refusal) = foreign::refusal(head) => return Err(refusal),
+        head if vecs::opens(head) => vecs::read(Text::new(source.into_bytes(), budget), budget)?,
         _ => {
             let mut text = Text::new(source.into_text()?, budget);
             let opening = text.opening()?;
-            if json::opens(opening) {
+            let (is_json, is_market) = (json::opens(opening), market::opens(opening));
+            // A first word may start as any other format does.
+            if let Some(outline) = words::Outline::detect(&mut text, options)? {
+                return outline.read(text, options, budget);
+            } else if let Some(sizes) = word2vec::binary_sizes(&mut text, options)? {
+                word2vec::read_binary(text, sizes, budget)?
+            } else if is_json && json::holds_records(&mut text)? {
+                return json::read_records(text, options, budget);
+            } else if is_json {
                 json::read_file(text, options.integers, budget)?
-            } else if market::opens(opening) {
+            } else if is_market {
                 market::read(text, options.integers, budget)?
             } else if octave::opens(&mut text)? {
                 return octave::read(text, options, budget);

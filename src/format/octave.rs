@@ -89,7 +89,7 @@ enum Variable {
 impl Variable {
     /// Reads the lines between a variable's name and its entries.
     fn describe(text: &mut Text) -> Result<Self> {
-        let line = text.line(|_| false)?.filter(|line| line.bytes.starts_with(TYPE)).ok_or_else(damaged)?;
+        let line = text.line()?.filter(|line| line.bytes.starts_with(TYPE)).ok_or_else(damaged)?;
         let kind = value_of(line, TYPE);
         let has = |word| kind.split([' ', '_']).any(|part| part == word);
         if ["cell", "struct", "class", "object", "handle", "function"].into_iter().any(has) {
@@ -157,7 +157,7 @@ impl Variable {
             Listing::Sparse(count) => listed.read_triples(text, count)?,
             Listing::Range { base, step } => listed.count_up(base, step)?,
         }
-        while let Some(line) = text.line(|_| false)? {
+        while let Some(line) = text.line()? {
             if !matches!(line.bytes.trim_ascii(), [] | [b'#', ..]) {
                 return Err(invalid_line(line.number, WRONG_COUNT));
             }
@@ -176,7 +176,7 @@ fn damaged() -> ReadError {
 
 /// Reads a line such as `# rows: 3`.
 fn count(text: &mut Text, key: &str) -> Result<usize> {
-    let line = text.line(|_| false)?.ok_or_else(damaged)?;
+    let line = text.line()?.ok_or_else(damaged)?;
     match words(line.bytes) {
         Some([b"#", found, count]) if found.strip_suffix(b":") == Some(key.as_bytes()) => {
             parse_count(count).ok_or_else(damaged)
@@ -192,7 +192,7 @@ fn rows_and_columns(text: &mut Text) -> Result<Vec<usize>> {
 fn dimensions(text: &mut Text) -> Result<Vec<usize>> {
     const MOST: usize = 64;
     let rank = count(text, "ndims")?;
-    let line = text.line(|_| false)?.ok_or_else(damaged)?;
+    let line = text.line()?.ok_or_else(damaged)?;
     let sizes = line.bytes.split(u8::is_ascii_whitespace).filter(|word| !word.is_empty());
     let shape: Option<Vec<_>> = sizes.take(MOST).map(parse_count).collect();
     shape.filter(|shape| rank >= 2 && shape.len() == rank).ok_or_else(damaged)
@@ -200,8 +200,8 @@ fn dimensions(text: &mut Text) -> Result<Vec<usize>> {
 
 /// Where a range of fractions ends depends on how Octave rounds, so only integers are read.
 fn describe_range(text: &mut Text) -> Result<Variable> {
-    let has_legend = text.line(|_| false)?.is_some_and(|line| line.bytes.trim_ascii() == RANGE_LEGEND);
-    let line = text.line(|_| false)?.ok_or_else(damaged)?;
+    let has_legend = text.line()?.is_some_and(|line| line.bytes.trim_ascii() == RANGE_LEGEND);
+    let line = text.line()?.ok_or_else(damaged)?;
     // Octave steps in float64, which is exact this far.
     let integer = |word| match literal::parse(word) {
         Ok(Number::Integer(x)) if x.unsigned_abs() <= 1 << 52 => Some(x),
@@ -261,7 +261,7 @@ impl Listed<'_, '_> {
         positions: impl Iterator<Item = (usize, usize)>,
     ) -> Result<()> {
         for position in positions {
-            let line = text.line(|_| false)?.ok_or_else(|| invalid(WRONG_COUNT))?;
+            let line = text.line()?.ok_or_else(|| invalid(WRONG_COUNT))?;
             let [value] = words(line.bytes).ok_or_else(|| invalid_line(line.number, WRONG_COUNT))?;
             self.push(position, value, line)?;
         }
@@ -271,7 +271,7 @@ impl Listed<'_, '_> {
     fn read_triples(&mut self, text: &mut Text, count: usize) -> Result<()> {
         let mut previous = None;
         for _ in 0..count {
-            let line = text.line(|_| false)?.ok_or_else(|| invalid(WRONG_COUNT))?;
+            let line = text.line()?.ok_or_else(|| invalid(WRONG_COUNT))?;
             let [row, col, value] =
                 words(line.bytes).ok_or_else(|| invalid_line(line.number, WRONG_COUNT))?;
             let index = |word, size| parse_count(word)?.checked_sub(1).filter(|&index| index < size);

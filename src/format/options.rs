@@ -24,7 +24,7 @@ impl Default for Limits {
     }
 }
 
-/// `None` leaves the matter to the file's content. The first three concern delimited text alone.
+/// `None` leaves the matter to the file's content. The first three concern tables alone.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct ReadOptions {
     pub header: Option<bool>,
@@ -40,9 +40,9 @@ pub(crate) struct ReadOptions {
 impl ReadOptions {
     /// The warning for a file whose columns cannot be chosen.
     pub(super) fn unused_columns(&self) -> Option<String> {
-        self.columns
-            .as_ref()
-            .map(|_| "`columns` applies only to delimited text, so every column was read".into())
+        self.columns.as_ref().map(|_| {
+            "`columns` applies only to delimited text and JSON records, so every column was read".into()
+        })
     }
 }
 
@@ -113,6 +113,14 @@ impl Columns {
 
     pub(super) fn names(&self) -> impl Iterator<Item = &str> {
         self.0.iter().filter_map(|choice| if let Choice::Name(name) = choice { Some(&**name) } else { None })
+    }
+
+    pub(super) fn are_all_names(&self) -> bool {
+        self.names().count() == self.0.len()
+    }
+
+    pub(super) fn are_all_numbers_above_one(&self) -> bool {
+        self.0.iter().all(|choice| matches!(choice, Choice::Span { first: 2.., .. }))
     }
 
     /// The chosen ranges of a row of `width` cells, counted from 0. `names` are the header's, each with

@@ -7,48 +7,14 @@ use encoding_rs_io::DecodeReaderBytesBuilder;
 use flate2::read::MultiGzDecoder;
 
 use super::budget::too_many_bytes;
-use super::error::{ReadError, Result, invalid};
+use super::error::{ReadError, Result};
 use super::options::Limits;
-use super::safetensors;
+use super::word2vec::Sizes;
+use super::{foreign, safetensors};
 
 pub(super) type Bytes<'a> = Box<dyn Read + 'a>;
 
-const GZIP: &[u8] = b"\x1f\x8b";
-
-/// Files that people mistake for ones that we read.
-const FOREIGN: &[(&[u8], &str)] = &[
-    (GZIP, "gzipped twice"),
-    (b"\xd0\xcf\x11\xe0", "an Excel workbook"),
-    (b"BZh91AY", "compressed with bzip2"),
-    (b"\xfd7zXZ", "compressed with xz"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd"),
-    (b"\x89HDF", "HDF5, as h5py, Keras and netCDF write it"),
-    (b"CDF\x01", "netCDF"),
-    (b"CDF\x02", "netCDF"),
-    (b"ARROW1\0", "Arrow (Feather)"),
-    (b"FEA1\0", "Arrow (Feather)"),
-    (b"\xff\xff\xff\xff", "an Arrow stream, or other binary data"),
-    (b"GGUF\x02", "GGUF"),
-    (b"GGUF\x03", "GGUF"),
-    (b"\x80\x02", PICKLE),
-    (b"\x80\x03", PICKLE),
-    (b"\x80\x04", PICKLE),
-    (b"\x80\x05", PICKLE),
-    (b"X\n\0\0\0", "R's .rds"),
-    (b"RDX2\nX", "an R workspace"),
-    (b"RDX3\nX", "an R workspace"),
-    (b"Octave-1-L", "in Octave's binary format"),
-    (b"MATLAB 7.3 MAT", "a MATLAB workspace in HDF5"),
-    (b"PAR1\x15", "Parquet"),
-    (b"MATLAB 5.0 MAT", "a MATLAB workspace"),
-    (b"\xff\xfe\0\0", "UTF-32 text"),
-    (b"\0\0\xfe\xff", "UTF-32 text"),
-];
-
-const PICKLE: &str = "a Python pickle, which is never unpickled";
-
-/// What a checkout has in the place of a large file that was not fetched.
-const LFS_POINTER: &[u8] = b"version https://git-lfs.github.com/spec/";
+pub(super) const GZIP: &[u8] = b"\x1f\x8b";
 
 /// A file's inflated bytes, the first few of which can be looked at.
 pub(super) struct Source<'a> {
@@ -87,19 +53,12 @@ impl<'a> Source<'a> {
     /// Text in which ASCII stands for itself. Legacy code pages pass as they are: in all of them the
     /// digits and separators are ASCII's, so there is nothing to guess.
     pub(super) fn into_text(self) -> Result<Bytes<'a>> {
-        let foreign = |kind| {
-            invalid(format!("the file is {kind}; save the matrix as CSV, .npy, Matrix Market or JSON"))
-        };
-        if self.head.starts_with(LFS_POINTER) {
-            return Err(invalid("the file is a Git LFS pointer; fetch the real one with `git lfs pull`"));
-        }
-        if let Some((_, kind)) = FOREIGN.iter().find(|(magic, _)| self.head.starts_with(magic)) {
-            return Err(foreign(*kind));
-        }
         let encoding = match self.head[..] {
             [0xff, 0xfe, ..] | [1..0x80, 0, 1..=0xff, _, ..] | [1..0x80, 0] => UTF_16LE,
             [0xfe, 0xff, ..] | [0, 1..0x80, ..] => UTF_16BE,
-            _ if self.head.contains(&0) => return Err(foreign("binary data of an unknown kind")),
+            _ if self.head.contains(&0) && Sizes::parse(&self.head).is_none() => {
+                return Err(foreign::unknown());
+            }
             _ => return Ok(self.into_bytes()),
         };
         Ok(Box::new(DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(self.into_bytes())))

@@ -1,8 +1,8 @@
 //! A window on streaming text, which grows only to hold the longest line or token.
 
-use std::io::Read;
+use std::io::{self, Read};
 
-use memchr::memchr2;
+use memchr::{memchr, memchr2};
 
 use super::budget::Budget;
 use super::error::{ReadError, Result, invalid};
@@ -45,7 +45,7 @@ impl<'a, 'b> Text<'a, 'b> {
 
     /// Consumes the window's first `len` bytes.
     #[inline]
-    pub(super) fn take(&mut self, len: usize) -> &[u8] {
+    pub(super) fn consume(&mut self, len: usize) -> &[u8] {
         self.start += len;
         &self.buffer[self.start - len..self.start]
     }
@@ -91,7 +91,7 @@ impl<'a, 'b> Text<'a, 'b> {
     /// Drops byte-order marks, and shows how the text opens after any white space.
     pub(super) fn opening(&mut self) -> Result<&[u8]> {
         while self.look_ahead(BYTE_ORDER_MARK.len())? == BYTE_ORDER_MARK {
-            self.take(BYTE_ORDER_MARK.len());
+            self.consume(BYTE_ORDER_MARK.len());
         }
         let first = self.find(0, |bytes| bytes.iter().position(|byte| !byte.is_ascii_whitespace()))?;
         match &self.look_ahead(first + 64)?[first..] {
@@ -107,36 +107,96 @@ impl<'a, 'b> Text<'a, 'b> {
 
     /// Passes over what is left of this section, and gives the next one's heading.
     pub(super) fn next_section(&mut self) -> Result<Option<Line<'_>>> {
-        while self.line(|_| false)?.is_some() {}
-        self.any_line(|_| false)
+        while self.line()?.is_some() {}
+        self.any_lines(|_| false, |_, _| false)
     }
 
-    /// The next line, ended by LF, CRLF or CR. While `goes_on` says so of a line, the next is joined
-    /// to it.
-    pub(super) fn line(&mut self, goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
+    /// The next line, ended by LF, CRLF or CR.
+    pub(super) fn line(&mut self) -> Result<Option<Line<'_>>> {
+        self.joined_lines(|_| false, |_, _| false)
+    }
+
+    /// While `goes_on` says so of a line, the next is joined to it, unless `stands_alone` finds
+    /// otherwise from the first line and the few dozen below it.
+    pub(super) fn joined_lines(
+        &mut self,
+        goes_on: impl FnMut(&[u8]) -> bool,
+        stands_alone: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<Option<Line<'_>>> {
         if let Some(heading) = self.heading
             && self.look_ahead(heading.len())? == heading
         {
             return Ok(None);
         }
-        self.any_line(goes_on)
+        self.any_lines(goes_on, stands_alone)
     }
 
-    fn any_line(&mut self, mut goes_on: impl FnMut(&[u8]) -> bool) -> Result<Option<Line<'_>>> {
+    fn any_lines(
+        &mut self,
+        mut goes_on: impl FnMut(&[u8]) -> bool,
+        mut stands_alone: impl FnMut(&[u8], &[u8]) -> bool,
+    ) -> Result<Option<Line<'_>>> {
         if self.look_ahead(1)?.is_empty() {
             return Ok(None);
         }
         let number = self.lines_read + 1;
         let mut from = 0;
         loop {
-            let end = self.find(from, |bytes| memchr2(b'\n', b'\r', bytes))?;
+            let end = self.line_end(from)?;
             let ending = &self.look_ahead(end + 2)?[end..];
             let next = end + if ending == b"\r\n" { 2 } else { ending.len().min(1) };
             self.lines_read += 1;
-            if !goes_on(&self.window()[from..end]) || next == end {
-                return Ok(Some(Line { number, bytes: &self.take(next)[..end] }));
+            let mut is_last = !goes_on(&self.window()[from..end]);
+            if !is_last && from == 0 {
+                let below_end = self.end_of_lines(next)?;
+                is_last = stands_alone(&self.window()[..end], &self.window()[next..below_end]);
+            }
+            if is_last || next == end {
+                return Ok(Some(Line { number, bytes: &self.consume(next)[..end] }));
             }
             from = next;
         }
+    }
+
+    /// The offset at which a few dozen lines from `from` on end, or the first of them with a quote.
+    fn end_of_lines(&mut self, from: usize) -> Result<usize> {
+        const LINE_ENDS: usize = 64;
+        const ENOUGH_BYTES: usize = 64 << 10;
+        let mut end = self.line_end(from)?;
+        let mut start = from;
+        for _ in 1..LINE_ENDS {
+            let window = self.window();
+            if end == window.len() || end - from > ENOUGH_BYTES || window[start..end].contains(&b'"') {
+                break;
+            }
+            start = end + 1;
+            end = self.line_end(start)?;
+        }
+        Ok(end)
+    }
+
+    /// The offset at which the line that goes on at `from` ends.
+    pub(super) fn line_end(&mut self, from: usize) -> Result<usize> {
+        self.find(from, |bytes| memchr2(b'\n', b'\r', bytes))
+    }
+
+    /// The next line, where only LF ends one.
+    pub(super) fn line_to_feed(&mut self) -> Result<Option<Line<'_>>> {
+        let end = self.find(0, |bytes| memchr(b'\n', bytes))?;
+        let next = self.window().len().min(end + 1);
+        self.lines_read += 1;
+        Ok((next > 0).then_some(Line { number: self.lines_read, bytes: &self.consume(next)[..end] }))
+    }
+}
+
+/// For a binary file whose reader must look ahead. Once the window is used up, bytes pass it by.
+impl Read for Text<'_, '_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if self.window().is_empty() {
+            return self.source.read(buffer);
+        }
+        let len = self.window().read(buffer)?;
+        self.consume(len);
+        Ok(len)
     }
 }

@@ -1,40 +1,11 @@
-//! Lines to records, and records to cells.
+//! Records to cells.
 
-use memchr::{memchr, memchr_iter};
-
-use crate::format::error::{Result, invalid_line};
-use crate::format::text::{Line, Text};
+use memchr::memchr;
 
 /// As a separator, any run of spaces and tabs.
 pub(super) const SPACES: u8 = b' ';
 
-/// The next record: a line, or several where a quoted cell spans them. A comment at its end is cut
-/// off, and a line that is all comment gives `Line::bytes` that [`is_comment`] accepts.
-pub(super) fn next_record<'a>(text: &'a mut Text) -> Result<Option<Line<'a>>> {
-    let mut quoted = false;
-    let record = text.line(|line| {
-        quoted = (quoted || !is_comment(line)) && ends_inside_quotes(line, quoted);
-        quoted
-    })?;
-    match record {
-        Some(line) if quoted => Err(invalid_line(line.number, "a quote is never closed; close or remove it")),
-        _ => Ok(record.map(|line| Line { bytes: without_remark(line.bytes), ..line })),
-    }
-}
-
-/// A quote opens only at the start of a cell, so that inch marks stay text.
-fn ends_inside_quotes(line: &[u8], mut quoted: bool) -> bool {
-    let mut closed_at = None;
-    for at in memchr_iter(b'"', line) {
-        if quoted {
-            (quoted, closed_at) = (false, Some(at + 1));
-        } else {
-            let before = line[..at].iter().rfind(|&&byte| byte != b' ');
-            quoted = closed_at == Some(at) || before.is_none_or(|byte| b",;\t|".contains(byte));
-        }
-    }
-    quoted
-}
+pub(super) const SEPARATORS: [u8; 5] = [SPACES, b',', b'|', b';', b'\t'];
 
 /// Whether a line starts with `#`, other than as a spreadsheet writes a value that it cannot show.
 pub(super) fn is_comment(line: &[u8]) -> bool {
@@ -55,20 +26,11 @@ pub(super) fn is_spreadsheet_error(line: &[u8]) -> bool {
     }
 }
 
-/// Cuts ` # remark` from a row of plain numbers. In other rows, a `#` may be part of a cell.
-fn without_remark(line: &[u8]) -> &[u8] {
-    let Some((row, remark)) = memchr(b'#', line).map(|at| line.split_at(at)) else { return line };
-    let after_numbers = row.last().is_some_and(u8::is_ascii_whitespace)
-        && row.trim_ascii_end().last().is_some_and(u8::is_ascii_digit)
-        && row.iter().all(|byte| byte.is_ascii_digit() || b"+-.eEdD,;| \t".contains(byte));
-    if after_numbers && remark.starts_with(b"# ") { row } else { line }
-}
-
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Quotes {
     None,
     Closed,
-    /// Never closed, or followed by more than padding.
+    /// Followed by more than padding.
     Stray,
 }
 
@@ -118,8 +80,9 @@ impl<'a> Cells<'a> {
         &rest[..end.unwrap_or(rest.len())]
     }
 
-    /// Reads a cell from after its opening quote.
-    fn quoted(&mut self, rest: &'a [u8]) -> Cell<'a> {
+    /// Reads a cell that starts with a quote. One that never closes is a part of the text.
+    fn quoted(&mut self, cell: &'a [u8]) -> Cell<'a> {
+        let rest = &cell[1..];
         let mut from = 0;
         while let Some(at) = memchr(b'"', &rest[from..]).map(|at| from + at) {
             if rest.get(at + 1) != Some(&b'"') {
@@ -129,8 +92,7 @@ impl<'a> Cells<'a> {
             }
             from = at + 2;
         }
-        self.rest = None;
-        Cell { text: rest, quotes: Quotes::Stray }
+        Cell { text: trim(self.split(cell)), quotes: Quotes::None }
     }
 }
 
@@ -146,7 +108,7 @@ impl<'a> Iterator for Cells<'a> {
             rest = after;
         }
         Some(match rest {
-            [b'"', rest @ ..] => self.quoted(rest),
+            [b'"', ..] => self.quoted(rest),
             _ => Cell { text: trim(self.split(rest)), quotes: Quotes::None },
         })
     }

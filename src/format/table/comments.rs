@@ -3,8 +3,9 @@
 use super::cells::{Cells, SPACES};
 use super::doubts;
 use super::notation::is_numeric;
+use super::records::Record;
 use super::row::Row;
-use super::sample::{Record, Sample};
+use super::sample::Sample;
 use crate::format::options::ReadOptions;
 
 /// A comment above the data that has a name for each column.

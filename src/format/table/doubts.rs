@@ -1,10 +1,15 @@
 //! Warnings of what was read as data, but might be labels or be meant in another way.
 
-use super::cells::{Cell, Quotes};
+use std::collections::HashSet;
+
+use super::cells::{Cell, Cells, Quotes};
 use super::layout::Header;
 use super::notation::is_numeric;
+use super::records::Record;
 use super::row::{Kind, Row, integer, rows_are_numbered, rows_have_distinct_numbers, rows_start_quoted};
 use crate::format::error::{Result, invalid_line};
+use crate::format::selection::Selection;
+use crate::format::{EMBEDDING_LEN, literal};
 
 /// Whether a first row with numbers in it is clearly unlike the row below: it has years, quotes or
 /// words where that has none.
@@ -67,7 +72,11 @@ pub(super) fn names_read_as_data(data: &[Row]) -> Option<String> {
 
 /// For a first row that is skipped only because `header` is true.
 pub(super) fn data_taken_as_names(names: &Row, data: &[Row]) -> Option<String> {
-    let is_evident = names.first == Kind::Empty || data.first().is_some_and(|row| row.words < names.words);
+    let is_evident = names.first == Kind::Empty
+        || data.first().is_some_and(|row| row.words < names.words)
+        || (names.width >= EMBEDDING_LEN
+            && names.counts_from(0) == Some(0)
+            && data.iter().any(Row::has_floats));
     (!is_evident).then(|| {
         format!(
             "line {} is a row of numbers, and was skipped as column names; set `header` to false if it is data",
@@ -173,4 +182,44 @@ pub(super) fn commas_within_numbers(above: &[Row], data: &[Row], has_header: boo
          set `decimal` to `point` to confirm, or else take the marks out or set it to `comma`"
             .into()
     }))
+}
+
+/// Looks for an id and a vector with another separator between them, as in `cat 0.5,1.5,2.5`, whose
+/// first entry would be skipped as a part of the label. Labels such as `dose 0.5` and `dose 1.5`
+/// need their numbers to differ, and ids do not.
+pub(super) fn entry_in_label(
+    data: &[Record],
+    separator: u8,
+    selection: &Selection,
+) -> Result<Option<String>> {
+    let Some(column) = selection.in_file_order[0].start.checked_sub(1) else { return Ok(None) };
+    let labels = data.iter().filter_map(|record| Cells::new(&record.bytes, separator).nth(column));
+    let parts: Option<Vec<_>> = labels.filter(|label| !label.text.is_empty()).map(id_and_number).collect();
+    let Some(parts) = parts.filter(|parts| parts.iter().any(|part| part.is_like_entry)) else {
+        return Ok(None);
+    };
+    let cause = format!(
+        "each label in column {} ends in a number, which could be the row's first entry behind another \
+         separator; use one separator throughout, or put quotes round the labels",
+        column + 1
+    );
+    if parts.len() > 1 && parts.iter().map(|part| part.id).collect::<HashSet<_>>().len() == parts.len() {
+        return Err(invalid_line(data[0].line, cause));
+    }
+    Ok(Some(cause))
+}
+
+struct IdAndNumber<'a> {
+    id: &'a [u8],
+    /// Whether the number is a float, or follows what no name has before one.
+    is_like_entry: bool,
+}
+
+fn id_and_number(label: Cell<'_>) -> Option<IdAndNumber<'_>> {
+    let at = label.text.iter().rposition(|byte| b",;|\t :".contains(byte))?;
+    let (id, mark, number) = (&label.text[..at], label.text[at], &label.text[at + 1..]);
+    let is_time = mark == b':' && matches!(number, [b'0'..=b'5', b'0'..=b'9', ..]);
+    let is_like_entry = literal::is_float(number) || !b" :".contains(&mark);
+    (label.quotes == Quotes::None && !is_time && !is_numeric(label.text) && literal::is_number(number))
+        .then_some(IdAndNumber { id, is_like_entry })
 }

@@ -1,6 +1,7 @@
 //! Texts that could pass for a table, and are something else.
 
-use super::sample::{Record, Sample};
+use super::records::Record;
+use super::sample::Sample;
 use crate::format::error::{ReadError, Result, invalid_line};
 use crate::format::literal::parse_count;
 use crate::format::market::words;

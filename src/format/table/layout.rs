@@ -7,11 +7,12 @@ use super::cells::{Cell, Cells, SPACES};
 use super::comments::{self, CommentedNames};
 use super::doubts;
 use super::notation::is_numeric;
+use super::records::Record;
 use super::row::{
-    Kind, Row, from_first_label, integer, rows_are_labelled, rows_are_named, rows_are_numbered,
-    rows_start_quoted,
+    Kind, Row, columns_are_numbered, from_first_label, integer, rows_are_labelled, rows_are_named,
+    rows_are_numbered, rows_start_quoted,
 };
-use super::sample::{Record, Sample};
+use super::sample::Sample;
 use crate::format::error::{ReadError, Result, invalid, invalid_line};
 use crate::format::options::ReadOptions;
 
@@ -25,6 +26,8 @@ pub(super) struct Layout<'a> {
     pub header: Option<Header<'a>>,
     /// How many columns at the left label the rows.
     pub index_columns: usize,
+    /// Whether any row of data has a word in its first cell.
+    pub starts_with_words: bool,
     pub warnings: Vec<String>,
 }
 
@@ -37,8 +40,9 @@ pub(super) struct Header<'a> {
 
 impl<'a> Layout<'a> {
     pub(super) fn detect(sample: &'a Sample, options: &ReadOptions) -> Result<Self> {
+        let lists = sample.has_lists();
         let rows: Vec<_> =
-            sample.records.iter().filter_map(|record| Row::new(record, sample.separator)).collect();
+            sample.records.iter().filter_map(|record| Row::new(record, sample.separator, lists)).collect();
         let Parts { above, names, commented, data } = Parts::find(&rows, sample, options)?;
         let width = table_width(names, data);
         let header = match (names, &commented) {
@@ -81,9 +85,10 @@ impl<'a> Layout<'a> {
             warnings.extend(header.as_ref().and_then(|header| doubts::second_index(header, index_columns)));
         }
 
+        let starts_with_words = data.iter().any(|row| row.first == Kind::Word);
         let last_skipped = above.last().map_or(0, |row| row.record.line);
         let data = &sample.records[sample.records.partition_point(|record| record.line <= last_skipped)..];
-        Ok(Self { data, width, header, index_columns, warnings })
+        Ok(Self { data, width, header, index_columns, starts_with_words, warnings })
     }
 }
 
@@ -110,7 +115,9 @@ impl<'r, 'a> Parts<'r, 'a> {
             commented = comments::names(sample, below, table_width(None, below), options);
             let on_users_word = options.header == Some(true)
                 && commented.as_ref().is_none_or(|comment| comment.gives_way(below));
-            if on_users_word || is_numeric_header(below) {
+            let is_numbered = columns_are_numbered(below)
+                && commented.as_ref().is_none_or(|comment| !comment.is_asked_for(options));
+            if on_users_word || is_numbered || is_numeric_header(below) {
                 names = Some(first);
                 commented = None;
                 start += 1;

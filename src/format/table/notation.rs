@@ -154,7 +154,7 @@ pub(super) fn is_numeric(cell: &[u8]) -> bool {
 }
 
 /// Whether the cell is one of the marks that programs put for a missing or failed value.
-pub(super) fn is_missing(cell: &[u8]) -> bool {
+pub(in crate::format) fn is_missing(cell: &[u8]) -> bool {
     const MARKS: [&str; 11] = ["na", "n/a", "<na>", "null", "none", "nil", "missing", "\\n", "?", "-", "."];
     MARKS.iter().any(|mark| cell.eq_ignore_ascii_case(mark.as_bytes()))
         || is_spreadsheet_error(cell)

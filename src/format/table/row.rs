@@ -2,7 +2,9 @@
 
 use super::cells::{Cell, Cells, Quotes, SPACES};
 use super::notation::{is_missing, is_numeric};
-use super::sample::Record;
+use super::records::Record;
+use crate::format::EMBEDDING_LEN;
+use crate::format::list::List;
 use crate::format::literal::{self, Number};
 
 #[derive(Clone, Copy, PartialEq)]
@@ -15,12 +17,13 @@ pub(super) enum Kind {
 }
 
 impl Kind {
-    fn of(cell: Cell) -> Self {
+    /// With `lists`, a list of numbers counts as one.
+    fn of(cell: Cell, lists: bool) -> Self {
         let is_garbled =
             |text: &str| text.contains(char::is_numeric) && !text.starts_with(char::is_alphabetic);
         match cell.text {
             [] => Self::Empty,
-            text if is_numeric(text) => Self::Number,
+            text if is_numeric(text) || (lists && List::detect(text).is_some()) => Self::Number,
             text if is_missing(text) => Self::Broken,
             _ if is_garbled(&String::from_utf8_lossy(cell.start())) => Self::Broken,
             _ => Self::Word,
@@ -42,12 +45,12 @@ pub(super) struct Row<'a> {
 }
 
 impl<'a> Row<'a> {
-    pub(super) fn new(record: &'a Record, separator: u8) -> Option<Self> {
+    pub(super) fn new(record: &'a Record, separator: u8, lists: bool) -> Option<Self> {
         let cells = Cells::new(&record.bytes, separator);
-        let first = Kind::of(cells.clone().next()?);
+        let first = Kind::of(cells.clone().next()?, lists);
         let mut row =
             Self { record, cells, first, width: 0, padded_width: 0, filled: 0, numbers: 0, words: 0 };
-        for kind in row.cells.clone().map(Kind::of) {
+        for kind in row.cells.clone().map(|cell| Kind::of(cell, lists)) {
             row.padded_width += 1;
             row.numbers += usize::from(kind == Kind::Number);
             row.words += usize::from(kind == Kind::Word);
@@ -79,8 +82,11 @@ impl<'a> Row<'a> {
         self.cells.clone().nth(column).is_some_and(|cell| cell.quotes == Quotes::Closed)
     }
 
+    /// Whether it has measurements: floats, or lists beside its label.
     pub(super) fn has_floats(&self) -> bool {
-        self.cells.clone().any(|cell| integer(cell).is_none() && is_numeric(cell.text))
+        let is_float = |cell: Cell| integer(cell).is_none() && is_numeric(cell.text);
+        self.cells.clone().any(is_float)
+            || self.cells.clone().skip(1).any(|cell| List::detect(cell.text).is_some())
     }
 
     pub(super) fn integer(&self, column: usize) -> Option<i128> {
@@ -107,6 +113,19 @@ pub(super) fn integer(cell: Cell) -> Option<i128> {
 fn counts_from<'a>(mut cells: impl Iterator<Item = Cell<'a>>) -> Option<i128> {
     let start = integer(cells.next()?)?;
     cells.zip(start + 1..).all(|(cell, expected)| integer(cell) == Some(expected)).then_some(start)
+}
+
+/// Whether the first row is the `0,1,2,…` with which pandas names the columns of an array, perhaps
+/// beside other names. It could be data too, unless it is long and lies above floats.
+pub(super) fn columns_are_numbered(rows: &[Row]) -> bool {
+    let [first, rest @ ..] = rows else { return false };
+    let numbers = first.cells.clone().filter(|cell| is_numeric(cell.text));
+    let has_floats_below = |row: &Row| {
+        let mut pairs =
+            first.cells.clone().zip(row.cells.clone().skip(row.width.saturating_sub(first.width)));
+        pairs.any(|(name, cell)| is_numeric(name.text) && is_numeric(cell.text) && integer(cell).is_none())
+    };
+    first.numbers >= EMBEDDING_LEN && counts_from(numbers) == Some(0) && rest.iter().any(has_floats_below)
 }
 
 /// Whether the first column numbers the rows, from 0 as pandas does or from 1 as R does.

@@ -1,31 +1,21 @@
 //! The first records of a table, from which its separator and layout are told.
 
-use super::cells::{Cells, SPACES, is_comment, next_record, trim};
+use super::cells::{Cell, Cells, Quotes, SEPARATORS, SPACES, is_comment, trim};
 use super::impostors;
 use super::notation::is_numeric;
+use super::records::{Record, next_record};
 use crate::format::budget::Budget;
 use crate::format::error::{Result, invalid_line};
+use crate::format::list::List;
 use crate::format::literal::is_complex;
 use crate::format::market;
 use crate::format::options::Decimal;
 use crate::format::text::{Line, Text};
 
-pub(super) struct Record {
-    pub line: usize,
-    pub bytes: Vec<u8>,
-    /// Whether a blank line parts it from the record before.
-    pub after_gap: bool,
-}
-
-impl Record {
-    pub(super) fn as_line(&self) -> Line<'_> {
-        Line { number: self.line, bytes: &self.bytes }
-    }
-}
-
 pub(super) struct Sample {
     pub records: Vec<Record>,
-    /// The comments above and among them. Of a great many, only the first and the last are kept.
+    /// The comments above and among them. Of a great many, only the first and the last are kept,
+    /// and those with a digit, which could be rows.
     pub comments: Vec<Record>,
     pub separator: u8,
     /// Whether a `sep=` line gave the separator.
@@ -45,7 +35,7 @@ impl Sample {
         let mut declared = None;
         let mut gap = false;
         while records.len() < if size < Self::ENOUGH_BYTES { Self::MAX_RECORDS } else { Self::ENOUGH_RECORDS }
-            && let Some(line) = next_record(text)?
+            && let Some(line) = next_record(text, &records)?
         {
             match line.bytes {
                 bytes if is_comment(bytes) => Self::keep_comment(line, &mut comments, budget)?,
@@ -63,7 +53,7 @@ impl Sample {
                 bytes => {
                     budget.charge(bytes.len(), 1)?;
                     size += bytes.len();
-                    records.push(Record { line: line.number, bytes: bytes.to_vec(), after_gap: gap });
+                    records.push(Record::new(line.number, bytes.to_vec(), gap));
                     gap = false;
                 }
             }
@@ -72,18 +62,37 @@ impl Sample {
         Ok(Self { records, comments, separator, declared: declared.is_some() })
     }
 
+    /// Whether some rows have no numbers but a list, in the column where the last row has one. Any
+    /// other list is no evidence of data, since a name or a label may be an interval such as `[0, 5]`.
+    pub(super) fn has_lists(&self) -> bool {
+        let is_list = |cell: Cell| List::detect(cell.text).is_some();
+        let rows = self.records.iter().filter(|record| record.bytes.iter().any(u8::is_ascii_digit));
+        let mut rows = rows.map(|record| Cells::new(&record.bytes, self.separator));
+        let Some(column) = rows.clone().next_back().and_then(|mut last| last.position(is_list)) else {
+            return false;
+        };
+        rows.any(|mut row| {
+            row.clone().nth(column).is_some_and(is_list) && !row.any(|cell| is_numeric(cell.text))
+        })
+    }
+
     /// Whether the file may have more records.
     pub(super) fn is_partial(&self) -> bool {
         self.records.len() == Self::MAX_RECORDS
     }
 
     fn keep_comment(line: Line, comments: &mut Vec<Record>, budget: &Budget) -> Result<()> {
-        let is_full = comments.len() == Self::MAX_RECORDS;
-        let mut bytes = if is_full { comments.remove(Self::MAX_RECORDS / 2).bytes } else { Vec::new() };
+        let middle = comments.len().saturating_sub(Self::MAX_RECORDS / 2);
+        let mut bytes = Vec::new();
+        if comments.len() >= Self::MAX_RECORDS && !comments[middle].bytes.iter().any(u8::is_ascii_digit) {
+            bytes = comments.remove(middle).bytes;
+        } else {
+            budget.charge(2, size_of::<Record>())?;
+        }
         bytes.clear();
         budget.grow(&mut bytes, line.bytes.len())?;
         bytes.extend_from_slice(line.bytes);
-        comments.push(Record { line: line.number, bytes, after_gap: false });
+        comments.push(Record::new(line.number, bytes, false));
         Ok(())
     }
 }
@@ -99,12 +108,12 @@ fn declared_separator(line: &[u8]) -> Option<u8> {
 fn likeliest_separator(records: &[Record], decimal: Option<Decimal>) -> u8 {
     // The last of equals wins, so in `1,5;2,5` the commas are decimal. Where nothing splits, the
     // table has one column, and a tab leaves its cells whole.
-    [SPACES, b',', b'|', b';', b'\t']
+    SEPARATORS
         .into_iter()
         .filter(|&separator| {
             separator != b',' || decimal != Some(Decimal::Comma) || has_quoted_cells(records)
         })
-        .max_by_key(|&separator| evidence(records, separator))
+        .max_by_key(|&separator| evidence(records, separator, decimal))
         .unwrap_or(b'\t')
 }
 
@@ -113,22 +122,30 @@ fn has_quoted_cells(records: &[Record]) -> bool {
     records.iter().any(|record| record.bytes.windows(2).any(|pair| pair == b"\"," || pair == b",\""))
 }
 
-fn evidence(records: &[Record], separator: u8) -> impl Ord + use<> {
+fn evidence(records: &[Record], separator: u8, decimal: Option<Decimal>) -> impl Ord + use<> {
     const CELLS_JUDGED: usize = 32;
     let (mut numeric_rows, mut rows, mut all_numbers) = (0, 0, 0);
     for record in records {
-        let (mut cells, mut filled, mut numbers) = (0, 0, 0);
+        let (mut cells, mut filled, mut numbers, mut listed) = (0, 0, 0, 0);
         for cell in Cells::new(&record.bytes, separator).take(CELLS_JUDGED) {
             cells += 1;
             filled += usize::from(!cell.text.is_empty());
-            numbers += usize::from(is_numeric(cell.text) || is_complex(cell.text));
+            if is_numeric(cell.text) || is_complex(cell.text) {
+                numbers += 1;
+            } else if cell.quotes != Quotes::Stray && let Some(list) = List::detect(cell.text)
+                // With no brackets, a list could be the rest of a row that was cut at a number's own
+                // mark, or a whole row that was not cut at all.
+                && (list.has_brackets() || (cells > 1 && decimal.is_none()))
+            {
+                listed += list.entries().take(CELLS_JUDGED).count();
+            }
         }
         // A lone number counts for the tab, but below a row that splits: a tab beside it may be padding.
         let splits = if separator == b'\t' { filled > 1 } else { cells > 1 };
-        if numbers > 0 && (splits || separator == b'\t') {
+        if numbers + listed > 0 && (splits || separator == b'\t') {
             numeric_rows += usize::from(splits && numbers == filled);
             rows += 1;
-            all_numbers += numbers;
+            all_numbers += numbers + listed;
         }
     }
     // Spaces also part the words of a text column, and close the holes between tabs, so they lose ties.

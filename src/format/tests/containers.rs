@@ -68,6 +68,8 @@ fn no_cut_or_flipped_byte_gives_another_matrix() {
     for (name, query, has_checksum) in [
         ("numpy/one.npz", "", true),
         ("numpy/several.npz", "tensor=y", true),
+        ("embeddings/fsspec.npz", "tensor=vectors", true),
+        ("embeddings/fsspec-compressed.npz", "tensor=vectors", true),
         ("safetensors/layer.safetensors", "tensor=bias", false),
     ] {
         let file = fixture(name);
@@ -103,7 +105,7 @@ fn a_zip_archive_must_be_an_npz_within_the_limits() {
     let mut piped = ZipWriter::new_stream(Vec::new());
     piped.start_file("a.npy", SimpleFileOptions::default()).unwrap();
     piped.write_all(&seven).unwrap();
-    check(piped.finish().unwrap().into_inner(), Refused("written to a pipe"));
+    check(piped.finish().unwrap().into_inner(), Gives("7"));
 
     let bomb = zipped(&[("big.npy", &array("|u1", "False", "(99999,)", &[0; 99_999])), ("a.npy", &seven)]);
     let within = |tensor: &str| ReadOptions {
@@ -113,6 +115,21 @@ fn a_zip_archive_must_be_an_npz_within_the_limits() {
     };
     assert!(matches!(read_with(&bomb, &within("big")), Err(ReadError::TooLarge(_))));
     assert_eq!(shown(&read_with(&bomb, &within("a")).unwrap().matrix), "7");
+}
+
+#[test]
+fn a_member_of_unknown_length_ends_at_its_own_trailer() {
+    let entries = b"PK\x07\x08".repeat(25_000);
+    for (method, is_large) in [(CompressionMethod::Stored, false), (CompressionMethod::Deflated, true)] {
+        let mut piped = ZipWriter::new_stream(Vec::new());
+        for name in ["a.npy", "b.npy", "c.npy"] {
+            let options = SimpleFileOptions::default().compression_method(method).large_file(is_large);
+            piped.start_file(name, options).unwrap();
+            piped.write_all(&array("|u1", "False", "(1000, 100)", &entries)).unwrap();
+        }
+        let parsed = read_with(piped.finish().unwrap().into_inner(), &options("tensor=b")).unwrap();
+        assert!(parsed.matrix.entries().bytes() == entries);
+    }
 }
 
 #[test]

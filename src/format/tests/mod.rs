@@ -2,6 +2,7 @@
 
 mod binary;
 mod containers;
+mod embeddings;
 mod labels;
 mod properties;
 mod structured;

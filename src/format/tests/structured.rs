@@ -92,7 +92,7 @@ fn json_rows_vectors_and_result_objects() {
         (r#"{"data": [[1]], "data": [[2]]}"#, "once each"),
         (r#"{"rows": 1}"#, "must have `data`"),
         ("[[1],\n[null]]", "row 2, column 1 (line 2): the entry is missing"),
-        ("// note\n[[1,2]]", "looks like JSON"),
+        ("// note\n[[1,2],[3,4]]", "looks like JSON"),
     ] {
         check(file, Refused(phrase));
     }

@@ -12,7 +12,7 @@ pub(super) fn fixture(name: &str) -> Vec<u8> {
 
 /// Each case is a file's name, the options and what is expected.
 #[track_caller]
-fn check_folder(folder: &str, cases: &[(&str, &str, Expected)]) {
+pub(super) fn check_folder(folder: &str, cases: &[(&str, &str, Expected)]) {
     for &(name, query, expected) in cases {
         let file = fixture(&format!("{folder}/{name}"));
         check_with(query, file, expected);
@@ -78,6 +78,7 @@ fn pandas() {
             ("series.json", "", Gives("7 3 5")),
             ("columns.json", "", Refused("orient=\"split\"")),
             ("records.json", "", Refused("orient=\"split\"")),
+            ("records.json", "columns=p,q", Gives(X)),
         ],
     );
 }

@@ -1,9 +1,13 @@
-//! JSON: an array of rows, a flat array, the service's own result object, or pandas' `orient="split"`.
+//! JSON: an array of rows, a row on each line, a flat array, the service's own result object, or
+//! pandas' `orient="split"`. Objects that each give a row are in `records`.
 //!
 //! A general parser would round wide integers, or hold a tree many times the size of the matrix.
 
+mod records;
+
 use half::f16;
 
+pub(super) use self::records::{holds_records, read_records};
 use super::Parsed;
 use super::budget::Budget;
 use super::error::{Place, ReadError, Result, invalid, invalid_line};
@@ -12,26 +16,35 @@ use super::numbers::Numbers;
 use super::text::Text;
 use crate::math::matrix::{Dtype, Entries, Matrix, Wide};
 
+/// The keys of an object that holds a whole matrix.
+const KEYS: [&str; 7] = ["rows", "cols", "dtype", "data", "index", "columns", "name"];
+
+const CUT_SHORT: &str = "the JSON ends before the matrix does; send the whole file";
 const OPEN_STRING: &str = "the JSON ends inside a string; send the whole file";
 const FROM_PANDAS: &str = "; from pandas, use to_json with orient=\"split\"";
 
-/// Whether a text that opens so is JSON, and not a table under a heading such as `[mm]`.
+/// Whether a text that opens so is JSON, and not a table under a heading such as `[mm]`, or of
+/// vectors as NumPy prints them.
 pub(super) fn opens(opening: &[u8]) -> bool {
     let Some((b'[' | b'{', rest)) = opening.split_first() else { return false };
     let rest = rest.trim_ascii_start();
+    let words = rest.split(|&byte| byte == b']' || byte == b' ').filter(|word| !word.is_empty());
+    if words.map(literal::is_number).take(2).eq([true; 2]) {
+        return false;
+    }
     !rest.first().is_some_and(u8::is_ascii_alphabetic)
         || ["true", "false", "null", "NaN", "Infinity"].iter().any(|word| rest.starts_with(word.as_bytes()))
 }
 
 pub(super) fn read_file(text: Text, integers: Option<bool>, budget: &Budget) -> Result<Parsed> {
     let mut reader = Reader { text, line: Some(1), integers };
-    let parsed = if reader.eat(b'{')? { reader.object(budget) } else { reader.array(budget) }?;
+    let parsed = if reader.eat(b'{')? { reader.object(budget) } else { reader.array(true, budget) }?;
     reader.end(parsed)
 }
 
 pub(super) fn read_inline(text: Text, integers: bool, budget: &Budget) -> Result<Parsed> {
     let mut reader = Reader { text, line: None, integers: Some(integers) };
-    let parsed = reader.array(budget)?;
+    let parsed = reader.array(false, budget)?;
     if parsed.vector {
         return Err(invalid(
             "a matrix is an array of rows: write [[1, 2]] for a row, [[1], [2]] for a column",
@@ -56,7 +69,7 @@ impl Reader<'_, '_> {
             match self.text.window().first().copied() {
                 Some(byte) if byte.is_ascii_whitespace() => {
                     self.line = self.line.map(|line| line + usize::from(byte == b'\n'));
-                    self.text.take(1);
+                    self.text.consume(1);
                 }
                 None if self.text.fill()? => {}
                 next => return Ok(next),
@@ -67,7 +80,7 @@ impl Reader<'_, '_> {
     #[inline]
     fn eat(&mut self, byte: u8) -> Result<bool> {
         let found = self.peek()? == Some(byte);
-        self.text.take(found.into());
+        self.text.consume(found.into());
         Ok(found)
     }
 
@@ -77,7 +90,7 @@ impl Reader<'_, '_> {
 
     fn expect(&mut self, byte: u8, cause: impl FnOnce(&Self) -> ReadError) -> Result<()> {
         match self.peek()? {
-            None => Err(self.refuse("the JSON ends before the matrix does; send the whole file")),
+            None => Err(self.refuse(CUT_SHORT)),
             _ if self.eat(byte)? => Ok(()),
             _ => Err(cause(self)),
         }
@@ -91,11 +104,11 @@ impl Reader<'_, '_> {
             if len == self.text.window().len() {
                 return Err(self.refuse(OPEN_STRING));
             }
-            return Ok(self.text.take(len + 1)[..len].trim_ascii());
+            return Ok(self.text.consume(len + 1)[..len].trim_ascii());
         }
         let ends_word = |byte: &u8| matches!(byte, b',' | b']' | b'}' | ..=b' ');
         let len = self.text.find(0, |bytes| bytes.iter().position(ends_word))?;
-        Ok(self.text.take(len))
+        Ok(self.text.consume(len))
     }
 
     fn end(mut self, parsed: Parsed) -> Result<Parsed> {
@@ -105,17 +118,14 @@ impl Reader<'_, '_> {
         }
     }
 
-    fn array(&mut self, budget: &Budget) -> Result<Parsed> {
+    /// With `lines`, a flat array may have others after it, as in JSON Lines.
+    fn array(&mut self, lines: bool, budget: &Budget) -> Result<Parsed> {
         self.expect(b'[', |at| at.refuse("a matrix is an array of rows, such as [[1, 2], [3, 4]]"))?;
         let mut numbers = Numbers::new(self.integers, budget);
-        let vector = !self.eat(b'[')?;
+        let is_flat = !self.eat(b'[')?;
         let (mut rows, cols) = (1, self.row(1, &mut numbers)?);
-        while !vector && !self.eat(b']')? {
+        while if is_flat { lines && self.eat(b'[')? } else { self.next_row(rows + 1)? } {
             rows += 1;
-            let cause =
-                |at: &Self| at.refuse(&format!("expected `]`, or a comma and row {rows} as an array"));
-            self.expect(b',', cause)?;
-            self.expect(b'[', cause)?;
             let len = self.row(rows, &mut numbers)?;
             if len != cols {
                 return Err(self.refuse(&format!(
@@ -123,9 +133,21 @@ impl Reader<'_, '_> {
                 )));
             }
         }
+        let vector = is_flat && rows == 1;
         let mut warnings = Vec::new();
         let entries = numbers.finish(&mut warnings)?;
         Ok(Parsed { matrix: Matrix::from_entries(rows, cols, entries), vector, warnings })
+    }
+
+    /// Passes the `[` of the next row in an array of them, or else the array's end.
+    fn next_row(&mut self, row: usize) -> Result<bool> {
+        if self.eat(b']')? {
+            return Ok(false);
+        }
+        let cause = |at: &Self| at.refuse(&format!("expected `]`, or a comma and row {row} as an array"));
+        self.expect(b',', cause)?;
+        self.expect(b'[', cause)?;
+        Ok(true)
     }
 
     /// Reads a row from after its `[`, and returns its length.
@@ -157,7 +179,6 @@ impl Reader<'_, '_> {
 
     /// Reads an object from after its `{`.
     fn object(&mut self, budget: &Budget) -> Result<Parsed> {
-        const KEYS: [&str; 7] = ["rows", "cols", "dtype", "data", "index", "columns", "name"];
         let malformed = |at: &Self| {
             at.refuse(&format!(
                 "a JSON object must have `data`, and may have `rows`, `cols`, `dtype`, `index` and \
@@ -180,7 +201,7 @@ impl Reader<'_, '_> {
                 Some("name") => _ = self.skip_labels()?,
                 Some("data") if data.is_none() => {
                     budget.entries(rows.unwrap_or(1), cols.unwrap_or(1))?;
-                    data = Some(self.array(budget)?);
+                    data = Some(self.array(false, budget)?);
                 }
                 _ => return Err(malformed(self)),
             }
@@ -242,17 +263,17 @@ impl Reader<'_, '_> {
 
     /// Passes over a string, from its opening quote.
     fn skip_string(&mut self) -> Result<()> {
-        self.text.take(1);
+        self.text.consume(1);
         loop {
             let len = self.text.find(0, |bytes| memchr::memchr2(b'"', b'\\', bytes))?;
-            self.text.take(len);
+            self.text.consume(len);
             match self.text.look_ahead(2)? {
                 [b'"', ..] => break,
-                [_, _escaped] => _ = self.text.take(2),
+                [_, _escaped] => _ = self.text.consume(2),
                 _ => return Err(self.refuse(OPEN_STRING)),
             }
         }
-        self.text.take(1);
+        self.text.consume(1);
         Ok(())
     }
 

@@ -3,17 +3,21 @@
 //! Members are read as they arrive, by their own headers. So the archive is never held, no array is
 //! inflated past its header unless it is picked, and the directory at the end sizes nothing.
 
+mod trailed;
+
 use std::io::{self, Read};
 
 use zip::read::read_zipfile_from_stream;
 use zip::result::ZipError;
 
+use self::trailed::Trailed;
 use super::Parsed;
 use super::budget::Budget;
 use super::error::{ReadError, Result, invalid};
 use super::npy;
 use super::picker::{Outline, Picker};
 use super::source::{Bytes, Limited};
+use super::text::Text;
 
 const MEMBER: &[u8] = b"PK\x03\x04";
 const END_RECORD: &[u8] = b"PK\x05\x06";
@@ -25,7 +29,7 @@ pub(super) fn opens(head: &[u8]) -> bool {
     head.starts_with(MEMBER) || head.starts_with(END_RECORD)
 }
 
-pub(super) fn read(mut input: Bytes, wanted: Option<&str>, budget: &Budget) -> Result<Parsed> {
+pub(super) fn read(mut input: Text, wanted: Option<&str>, budget: &Budget) -> Result<Parsed> {
     let mut picker = Picker::new(".npz", wanted.map(|name| name.strip_suffix(".npy").unwrap_or(name)));
     let mut sparse_members = [false; SPARSE_MEMBERS.len()];
     let mut members = 0;
@@ -43,11 +47,21 @@ pub(super) fn read(mut input: Bytes, wanted: Option<&str>, budget: &Budget) -> R
                  unpack it, or save the matrix as CSV, .npy or safetensors",
             ));
         }
-        budget.charge_scratch(opening.parsing_bytes())?;
-        let mut stream = WholeReads(opening.bytes.as_slice().chain(&mut input));
-        let member = read_zipfile_from_stream(&mut stream).map_err(refusal)?.ok_or_else(damaged)?;
-        let mut content = Limited::new(Box::new(member), budget.limits, "the inflated array", blame);
-        offer(name.unwrap_or(&file_name), &mut content, &mut picker, budget)?;
+        let mut offer_member = |member: Bytes| {
+            let mut content = Limited::new(member, budget.limits, "the inflated array", blame);
+            offer(name.unwrap_or(&file_name), &mut content, &mut picker, budget)
+        };
+        if opening.has_trailer() {
+            opening.skip_extra_fields(&mut input)?;
+            let mut member = Trailed::new(&mut input);
+            offer_member(member.content(opening.is_deflated()?))?;
+            member.skip_rest()?;
+        } else {
+            budget.charge_scratch(opening.parsing_bytes())?;
+            let mut stream = WholeReads(opening.bytes.as_slice().chain(&mut input));
+            let member = read_zipfile_from_stream(&mut stream).map_err(refusal)?.ok_or_else(damaged)?;
+            offer_member(Box::new(member))?;
+        }
         if let Some(index) = SPARSE_MEMBERS.iter().position(|&sparse| Some(sparse) == name) {
             sparse_members[index] = true;
         }
@@ -83,11 +97,13 @@ struct Opening {
 }
 
 impl Opening {
+    const FLAGS_AT: usize = 6;
+    const METHOD_AT: usize = 8;
     const NAME_LEN_AT: usize = 26;
     const EXTRA_LEN_AT: usize = 28;
     const NAME_AT: usize = 30;
 
-    fn read(input: &mut Bytes) -> Result<Self> {
+    fn read(input: &mut dyn Read) -> Result<Self> {
         let mut opening = Self { bytes: Vec::new() };
         opening.extend_to(MEMBER.len(), input)?;
         if opening.bytes == MEMBER {
@@ -97,7 +113,7 @@ impl Opening {
         Ok(opening)
     }
 
-    fn extend_to(&mut self, len: usize, input: &mut Bytes) -> Result<()> {
+    fn extend_to(&mut self, len: usize, input: &mut dyn Read) -> Result<()> {
         let lacking = (len - self.bytes.len()) as u64;
         input.take(lacking).read_to_end(&mut self.bytes).map_err(ReadError::from_source)?;
         if self.bytes.len() == len { Ok(()) } else { Err(damaged()) }
@@ -105,6 +121,26 @@ impl Opening {
 
     fn file_name(&self) -> &[u8] {
         &self.bytes[Self::NAME_AT..]
+    }
+
+    /// Whether the member's length and checksum come after it.
+    fn has_trailer(&self) -> bool {
+        u16_at(&self.bytes, Self::FLAGS_AT) & 8 != 0
+    }
+
+    /// Whether the member is deflated or stored, and a refusal if it is neither.
+    fn is_deflated(&self) -> Result<bool> {
+        let is_encrypted = u16_at(&self.bytes, Self::FLAGS_AT) & 1 != 0;
+        match u16_at(&self.bytes, Self::METHOD_AT) {
+            method @ (0 | 8) if !is_encrypted => Ok(method == 8),
+            _ => Err(unusual()),
+        }
+    }
+
+    fn skip_extra_fields(&self, input: &mut Text) -> Result<()> {
+        let len = input.look_ahead(u16_at(&self.bytes, Self::EXTRA_LEN_AT))?.len();
+        input.consume(len);
+        Ok(())
     }
 
     /// The crate copies the name, and makes a struct of each extra field, which may be four bytes long.
@@ -165,9 +201,10 @@ fn refusal(error: ZipError) -> ReadError {
     match error {
         ZipError::Io(error) => blame(error),
         ZipError::InvalidArchive(_) => damaged(),
-        _ => invalid(
-            "the .npz file was written to a pipe, is encrypted or has an unusual compression; \
-             save it to a file with numpy.savez",
-        ),
+        _ => unusual(),
     }
+}
+
+fn unusual() -> ReadError {
+    invalid("the .npz file is encrypted or has an unusual compression; save it again with numpy.savez")
 }
