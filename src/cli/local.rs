@@ -7,8 +7,14 @@ use tokio_util::task::AbortOnDropHandle;
 use super::{args::CodeArgs, exit::usage, signals, tuning::Tuning};
 use crate::{
     engine::plan_for_pool,
+    format::Limits,
     math::code,
-    protocol::{address::BaseUrl, client::Client, problem::Problem, secret},
+    protocol::{
+        address::BaseUrl,
+        client::{Client, ClientError},
+        problem::Problem,
+        secret,
+    },
     server::{
         self,
         http::Listener,
@@ -53,8 +59,29 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
     let blobs = Blobs::open(Location::Memory, &db.installation(&keys, store::now()).await?, keys)?;
     let mut parts = tuning.parts(listener, db, blobs, key.clone());
     parts.local_workers = workers;
+    // Only the chosen tensor of a model's shard takes memory, and the budget bounds that.
+    if std::env::var_os("SDMM_MAX_UPLOAD_BYTES").is_none() {
+        parts.coordinator.limits.max_bytes = Limits::NONE.max_bytes;
+    }
     // The file may be a pipe from a slow program.
     parts.api.stall = std::time::Duration::from_secs(24 * 3600);
     let client = Client::new(BaseUrl::parse(&parts.listener.url(), parts.plain_workers)?, Some(&key), None)?;
     Ok(LocalService { client, _task: AbortOnDropHandle::new(tokio::spawn(server::start(parts).await?)) })
+}
+
+/// Rewords a refusal that names a server's flag, to name the variable that sets the same limit here.
+pub(super) fn with_variables(mut error: anyhow::Error) -> anyhow::Error {
+    let reword = |problem: &mut Problem| {
+        for flag in ["max-entries", "max-upload-bytes"] {
+            let variable = format!("SDMM_{}", flag.to_uppercase().replace('-', "_"));
+            let detail = problem.detail.replace(&format!("the server's --{flag}"), &variable);
+            problem.detail = detail.replace(&format!("--{flag}"), &variable);
+        }
+    };
+    if let Some(ClientError::Refused(problem)) = error.downcast_mut() {
+        reword(problem);
+    } else if let Some(problem) = error.downcast_mut() {
+        reword(problem);
+    }
+    error
 }

@@ -45,8 +45,8 @@ const QUERY_BYTES: usize = 64 << 20;
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
-    /// CSV or other delimited text, .npy, .npz, safetensors, Matrix Market, Octave text or JSON, gzipped
-    /// or not; - for standard input; or the id of a hosted matrix
+    /// CSV or other delimited text, .npy, .npz, safetensors, Matrix Market, Octave text, JSON, JSON
+    /// Lines, word vectors or .fvecs, gzipped or not; - for standard input; or the id of a hosted matrix
     a: PathBuf,
     /// A file, as for A; the same file is uploaded once
     b: PathBuf,
@@ -140,9 +140,11 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     };
     let mut run =
         Run { args: &args, client: &client, bars, began: Instant::now(), uploads: Vec::new(), job: None };
-    let outcome = stop.run_until_cancelled(run.multiply(destination)).await;
+    let mut outcome = stop.run_until_cancelled(run.multiply(destination)).await;
     if local.is_none() {
         run.clean_up(&outcome).await;
+    } else {
+        outcome = outcome.map(|outcome| outcome.map_err(local::with_variables));
     }
     outcome.unwrap_or_else(|| Err(Stop::Interrupted.into()))
 }

@@ -46,6 +46,18 @@ fn two_arrays_of_one_file_are_multiplied() {
 }
 
 #[test]
+fn without_a_server_no_refusal_names_a_servers_flag() {
+    // It declares 8 GiB, which a server would refuse before it looked at the tensor.
+    let header = r#"{"w":{"dtype":"F64","shape":[32768,32768],"data_offsets":[0,8589934592]}}"#;
+    let shard = [&(header.len() as u64).to_le_bytes(), header.as_bytes()].concat();
+    let (code, _, refusal) = multiply(&[("w", &shard)], "w w");
+    assert!(code == 3 && refusal.contains("raise SDMM_MAX_ENTRIES"), "{refusal}");
+    let tall = "1\n".repeat(20_000);
+    let (code, _, refusal) = multiply(&[("x", tall.as_bytes())], "x x --transpose-b");
+    assert!(code == 3 && refusal.contains("raise SDMM_MAX_ENTRIES"), "{refusal}");
+}
+
+#[test]
 fn a_modulus_takes_whole_numbers_that_are_written_as_floats() {
     let files: [(&str, &[u8]); 2] = [("x", b"3.0e+00\n1e+18\n"), ("y", b"3.5\n")];
     let (code, product, _) = multiply(&files, "x x --transpose-a --modulus 7");

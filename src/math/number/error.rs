@@ -44,8 +44,11 @@ pub(crate) enum NumberError {
     HostedPolynomial,
     #[error("the new rows have {given} columns, but the hosted matrix has {width}")]
     RowWidth { given: usize, width: usize },
-    #[error("B has {given} rows, but needs {width}, one for each column of the hosted matrix")]
-    QueryHeight { given: usize, width: usize },
+    #[error(
+        "B has {given} rows, but needs {width}, one for each column of the hosted matrix{}",
+        if cols == width { ": each query is a column, so transposing B would fit" } else { "" }
+    )]
+    QueryHeight { given: usize, cols: usize, width: usize },
     #[error(
         "{operand} holds floats, but the matrix is hosted as {}: send integers, or host it as floats",
         hosted.name()

@@ -187,7 +187,7 @@ impl HostedNumbers {
         let width = self.cols();
         match side {
             Operand::A if cols != width => Err(NumberError::RowWidth { given: cols, width }),
-            Operand::B if rows != width => Err(NumberError::QueryHeight { given: rows, width }),
+            Operand::B if rows != width => Err(NumberError::QueryHeight { given: rows, cols, width }),
             _ if summary.bits > INTEGER_BITS => Err(NumberError::TooWide(side)),
             _ if summary.dtype.is_float() && !self.has_scales() => {
                 Err(NumberError::FloatsAgainstIntegers { operand: side, hosted: self.dtype })

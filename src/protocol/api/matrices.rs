@@ -55,6 +55,7 @@ pub(crate) struct TableOptions {
     #[param(nullable = false)]
     pub header: Option<bool>,
     /// The columns to read: numbers from 1, ranges such as `2-5` or `3-`, or names, between commas.
+    /// In JSON Lines, the names of fields.
     #[param(nullable = false)]
     pub columns: Option<String>,
     /// The decimal mark, `point` or `comma`, where a table leaves it in doubt.

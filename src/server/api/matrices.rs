@@ -28,7 +28,8 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 /// Upload a matrix
 ///
 /// The body is the file: CSV or other delimited text, `.npy`, `.npz`, safetensors, Matrix Market,
-/// Octave's text or JSON, gzipped or not. The format is told from the content.
+/// Octave's text, JSON, JSON Lines, word vectors or `.fvecs`, gzipped or not.
+/// The format is told from the content.
 #[utoipa::path(post, path = "/v1/matrices", tag = "matrices", params(TableOptions),
     request_body(content = Binary, content_type = "application/octet-stream", description = "The file",
         example = json!("1,2\n3,4\n")),

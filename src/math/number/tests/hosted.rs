@@ -248,6 +248,7 @@ fn each_refusal_names_its_cause() {
         ),
         (summary(plain(), Dtype::I8, row(&[1, 256])), "entries of 9 bits, which int8"),
         (query(plain(), Dtype::I8, row(&[1, 2, 3])), "B has 3 rows, but needs 2"),
+        (query(plain(), Dtype::I8, integers(Dtype::I8, 1, &[1, 2])), "transposing B would fit"),
         (query(keeping(4), Dtype::I64, row(&[1, 99])), "column 2 of B is not below 2^4"),
         (query(plain(), Dtype::I64, doubles(2, &[1.0, 0.5])), "B holds floats"),
     ] {
