@@ -2,6 +2,7 @@
 
 pub(crate) mod api;
 pub(crate) mod coordinator;
+mod disk;
 pub(crate) mod http;
 mod memory_limit;
 pub(crate) mod resources;

@@ -3,7 +3,7 @@
 use std::{
     fs::{self, File, TryLockError},
     io,
-    os::unix::fs::DirBuilderExt,
+    os::unix::fs::{DirBuilderExt, MetadataExt},
     path::{Path, PathBuf},
     sync::Mutex,
 };
@@ -16,20 +16,20 @@ use super::{
     lock,
     quota::{Claim, Quota},
 };
-use crate::protocol::wire::{self, MatrixHeader};
+use crate::{
+    protocol::wire::{self, MatrixHeader},
+    server::disk,
+};
 
 const LOCK_FILE: &str = "worker.lock";
 const SHARE_SUFFIX: &str = ".share";
 const PARTIAL_SUFFIX: &str = ".share-partial";
 
-/// Left free on the disk, for its other users and for our own headers.
-const HEADROOM: u64 = 64 << 20;
-
 pub(super) struct Directory {
     path: PathBuf,
     /// Bytes promised to files that are being written, which the disk still counts as free.
     unwritten: Mutex<Quota>,
-    _lock: File,
+    lock: File,
 }
 
 /// A share that is being written. It vanishes if it is dropped.
@@ -53,7 +53,7 @@ impl Directory {
         if let Ok(parent) = File::open(path.join("..")) {
             let _ = parent.sync_all();
         }
-        Ok(Self { path: path.into(), unwritten: Mutex::new(Quota::new(u64::MAX)), _lock: lock })
+        Ok(Self { path: path.into(), unwritten: Mutex::new(Quota::new(u64::MAX)), lock })
     }
 
     /// The names of the shares here. Removes what a crash left half written, and no file of anyone else.
@@ -77,8 +77,23 @@ impl Directory {
         self.path.join(format!("{name}{SHARE_SUFFIX}"))
     }
 
+    /// A mount that goes away leaves an empty directory, in which every share would seem lost. The lock
+    /// file tells that from a directory that someone has emptied: only there has the file been deleted.
+    fn check_mounted(&self) -> io::Result<()> {
+        if self.path.join(LOCK_FILE).try_exists()? || self.lock.metadata()?.nlink() == 0 {
+            return Ok(());
+        }
+        Err(io::Error::other(format!("{} is no longer mounted, or was moved", self.path.display())))
+    }
+
     pub(super) fn open_share(&self, name: &str) -> Result<File, ReadError> {
-        File::open(self.path_of(name)).map_err(ReadError::opening)
+        match File::open(self.path_of(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                self.check_mounted()?;
+                Err(ReadError::Damaged("the file is gone".into()))
+            }
+            outcome => Ok(outcome?),
+        }
     }
 
     pub(super) fn free_bytes(&self) -> io::Result<u64> {
@@ -86,10 +101,10 @@ impl Directory {
     }
 
     fn free_beside(&self, unwritten: &Quota) -> io::Result<u64> {
+        self.check_mounted()?;
         // In this order, bytes that are written meanwhile count twice and never not at all.
         let promised = unwritten.used();
-        let disk = rustix::fs::statvfs(&self.path)?;
-        let free = disk.f_bavail.saturating_mul(disk.f_frsize).saturating_sub(promised + HEADROOM);
+        let free = disk::room(&File::open(&self.path)?)?.saturating_sub(promised);
         // Checksums add less than one part in 2^15.
         Ok(free - (free >> 15))
     }
@@ -115,13 +130,13 @@ impl Directory {
 
     pub(super) fn remove(&self, name: &str) -> io::Result<()> {
         match fs::remove_file(self.path_of(name)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => self.check_mounted(),
             outcome => outcome,
         }
     }
 
     pub(super) fn sync(&self) -> io::Result<()> {
-        File::open(&self.path)?.sync_all()
+        disk::sync_directory(&File::open(&self.path)?)
     }
 }
 

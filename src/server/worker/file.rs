@@ -28,21 +28,17 @@ pub(super) enum ReadError {
     Damaged(String),
     #[error("its format is version {0}, from a later release")]
     Version(u32),
-    /// The file may be sound: the process may be out of descriptors, for one.
-    #[error("it cannot be opened: {0}")]
-    Unopened(io::Error),
+    /// The file may be sound: its disk may be away, or the process out of descriptors.
+    #[error("it cannot be read: {0}")]
+    Unreadable(io::Error),
 }
 
-impl ReadError {
-    pub(super) fn opening(error: io::Error) -> Self {
+impl From<io::Error> for ReadError {
+    fn from(error: io::Error) -> Self {
         match error.kind() {
-            io::ErrorKind::NotFound => Self::Damaged("the file is gone".into()),
-            _ => Self::Unopened(error),
+            io::ErrorKind::UnexpectedEof => Self::Damaged("it was cut short".into()),
+            _ => Self::Unreadable(error),
         }
-    }
-
-    fn reading(error: io::Error) -> Self {
-        Self::Damaged(format!("it cannot be read: {error}"))
     }
 }
 
@@ -97,7 +93,7 @@ impl Layout {
     pub(super) fn read_header(file: &File, name: &str) -> Result<Self, ReadError> {
         let damaged = |cause: &str| ReadError::Damaged(cause.into());
         let mut header = Header::zeroed();
-        file.read_exact_at(bytemuck::bytes_of_mut(&mut header), 0).map_err(ReadError::reading)?;
+        file.read_exact_at(bytemuck::bytes_of_mut(&mut header), 0)?;
         if header.magic != MAGIC || header.checksum != header.expected_checksum() {
             return Err(damaged("its header fails its checksum"));
         }
@@ -109,7 +105,7 @@ impl Layout {
         }
         let matrix = MatrixHeader::parse(&bytemuck::cast(header.matrix))
             .map_err(|error| ReadError::Damaged(error.to_string()))?;
-        if file.metadata().map_err(ReadError::reading)?.len() != file_len(matrix) {
+        if file.metadata()?.len() != file_len(matrix) {
             return Err(damaged("its length is not its header's"));
         }
         Ok(Self { matrix, header_checksum: header.checksum })
@@ -138,8 +134,7 @@ impl Layout {
         for (number, start) in (rows.start / height..).zip((0..words).step_by(block_words)) {
             let end = words.min(start + block_words);
             let offset = size_of::<Header>() as u64 + number as u64 * (block_words as u64 + 1) * 4;
-            file.read_exact_at(bytemuck::cast_slice_mut(&mut buffer[start..=end]), offset)
-                .map_err(ReadError::reading)?;
+            file.read_exact_at(bytemuck::cast_slice_mut(&mut buffer[start..=end]), offset)?;
             if buffer[end] != self.checksum(number, &buffer[start..end]) {
                 return Err(ReadError::Damaged(format!("block {number} fails its checksum")));
             }

@@ -211,7 +211,7 @@ impl Pass {
                 let band = source.rows(top..rows.min(top + height), inner, &mut buffer)?;
                 right.multiply(band, out);
             }
-            Ok(())
+            Ok::<_, ReadError>(())
         })?;
         Ok(product)
     }

@@ -12,16 +12,24 @@ const CHANGES_KEPT: usize = 4096;
 
 pub(super) struct Index {
     shares: BTreeMap<String, Arc<Share>>,
+    /// Those of them that a list leaves out, since their files cannot be read.
+    unlisted: BTreeSet<String>,
     /// Random, so that no other process's cursor counts here.
     run: u64,
     changes_made: u64,
-    /// The names that were put or removed, the latest first.
+    /// The names that were put, removed or left out, the latest first.
     changed: VecDeque<String>,
 }
 
 impl Index {
     pub(super) fn new() -> Self {
-        Self { shares: BTreeMap::new(), run: rand::random(), changes_made: 0, changed: VecDeque::new() }
+        Self {
+            shares: BTreeMap::new(),
+            unlisted: BTreeSet::new(),
+            run: rand::random(),
+            changes_made: 0,
+            changed: VecDeque::new(),
+        }
     }
 
     pub(super) fn get(&self, name: &str) -> Option<&Arc<Share>> {
@@ -38,11 +46,27 @@ impl Index {
 
     pub(super) fn insert(&mut self, name: String, share: Arc<Share>) -> Option<Arc<Share>> {
         self.note_change(&name);
+        self.unlisted.remove(&name);
         self.shares.insert(name, share)
     }
 
     pub(super) fn remove(&mut self, name: &str) -> Option<Arc<Share>> {
+        self.unlisted.remove(name);
         self.shares.remove(name).inspect(|_| self.note_change(name))
+    }
+
+    pub(super) fn set_listed(&mut self, name: &str, is_listed: bool) {
+        let has_changed = match is_listed {
+            true => self.unlisted.remove(name),
+            false => self.shares.contains_key(name) && self.unlisted.insert(name.into()),
+        };
+        if has_changed {
+            self.note_change(name);
+        }
+    }
+
+    fn is_listed(&self, name: &str) -> bool {
+        self.shares.contains_key(name) && !self.unlisted.contains(name)
     }
 
     fn note_change(&mut self, name: &str) {
@@ -58,10 +82,11 @@ impl Index {
         let missed =
             since.and_then(|since| self.changes_made.checked_sub(since.strip_prefix(&prefix)?.parse().ok()?));
         let Some(missed) = missed.filter(|&missed| missed <= self.changed.len() as u64) else {
-            return ShareList { shares: self.keys().cloned().collect(), cursor, ..ShareList::default() };
+            let shares = self.keys().filter(|name| !self.unlisted.contains(*name)).cloned().collect();
+            return ShareList { shares, cursor, ..ShareList::default() };
         };
         let names = BTreeSet::from_iter(self.changed.iter().take(missed as usize));
-        let (shares, gone) = names.into_iter().cloned().partition(|name| self.shares.contains_key(name));
+        let (shares, gone) = names.into_iter().cloned().partition(|name| self.is_listed(name));
         ShareList { shares, gone: Some(gone), cursor, ..ShareList::default() }
     }
 }

@@ -1,12 +1,12 @@
-//! The shares that one worker holds: taking them in, listing them, and giving up the damaged.
+//! The shares that one worker holds: taking them in, listing them and deleting them.
 
+mod damage;
 mod index;
 mod residence;
 
 use std::{
     io,
-    sync::{Arc, Mutex, Weak},
-    time::Duration,
+    sync::{Arc, Mutex},
 };
 
 use anyhow::Context;
@@ -27,11 +27,8 @@ use crate::{
         problem::{Kind, Problem},
         wire::{MatrixHeader, ResidueBuffer, ShareList, TILE_MARK},
     },
-    server::resources::blocking,
+    server::{disk, resources::blocking},
 };
-
-/// How often every file is read through. Damage would otherwise hide behind a copy in memory.
-const SCRUB_INTERVAL: Duration = Duration::from_secs(24 * 60 * 60);
 
 pub(super) struct Shares {
     host: Arc<Host>,
@@ -40,6 +37,7 @@ pub(super) struct Shares {
     /// Held while a file and its entry in `index` change together. Queries never wait for it.
     changing: Mutex<()>,
     damaged: Counter,
+    unreadable: damage::Unreadable,
 }
 
 impl Shares {
@@ -51,36 +49,46 @@ impl Shares {
             directory: None,
             changing: Mutex::default(),
             damaged,
+            unreadable: Default::default(),
         };
         let Some(path) = &host.data_dir else { return Ok(Arc::new(shares)) };
         let context = || format!("cannot keep shares in {}", path.display());
-        let directory = Directory::open(path).with_context(context)?;
-        for name in directory.recover().with_context(context)? {
+        shares.directory = Some(Directory::open(path).with_context(context)?);
+        for name in shares.directory().recover().with_context(context)? {
             if name.contains(TILE_MARK) {
-                directory.remove(&name).with_context(context)?;
+                shares.directory().remove(&name).with_context(context)?;
             } else {
-                shares.adopt(&directory, name);
+                shares.adopt(&name);
             }
         }
-        shares.directory = Some(directory);
         let shares = Arc::new(shares);
-        let watched = Arc::downgrade(&shares);
-        std::thread::Builder::new().name("scrub".into()).spawn(move || scrub(&watched))?;
+        shares.watch_files()?;
         Ok(shares)
     }
 
-    fn adopt(&self, directory: &Directory, name: String) {
-        match directory.open_share(&name).and_then(|file| Layout::read_header(&file, &name)) {
+    /// Takes in a share whose file is there already.
+    fn adopt(&self, name: &str) {
+        let directory = self.directory();
+        let header = directory.open_share(name).and_then(|file| Layout::read_header(&file, name));
+        if !matches!(header, Err(ReadError::Unreadable(_))) {
+            self.unreadable.clear(name);
+        }
+        match header {
             Ok(layout) => {
                 let allowance = Allowance {
                     _bytes: self.host.held_bytes.claim_anyway(share::charge(layout.matrix)),
                     _count: self.host.held_count.claim_anyway(1),
                     _lasting: self.host.lasting_count.claim_anyway(1),
                 };
-                self.insert(Share::on_disk(name, layout, allowance));
+                self.insert(Share::on_disk(name.into(), layout, allowance));
             }
-            Err(ReadError::Damaged(cause)) => self.remove_damaged(directory, &name, &cause),
-            Err(error) => tracing::warn!(share = name, %error, "leaving a share's file alone"),
+            Err(ReadError::Damaged(cause)) => self.remove_damaged(name, &cause),
+            Err(error) => {
+                tracing::warn!(share = name, %error, "leaving a share's file alone");
+                if matches!(error, ReadError::Unreadable(_)) {
+                    self.unreadable.note(name);
+                }
+            }
         }
     }
 
@@ -178,14 +186,35 @@ impl Shares {
         let changing = lock(&self.changing);
         let _replaced = self.retire(directory, &share.name);
         directory.rename(partial, &share.name)?;
-        self.insert(share);
+        let share = self.insert(share);
+        self.unreadable.clear(&share.name);
         drop(changing);
-        directory.sync()
+        // A share that a power cut could take must not be listed, or it would never be sent again.
+        directory.sync().inspect_err(|_| {
+            let _changing = lock(&self.changing);
+            if self.is_current(&share) {
+                share.retire(directory);
+                let _ = directory.remove(&share.name);
+                self.forget(&share.name);
+            }
+        })
     }
 
-    fn insert(&self, share: Share) {
+    fn insert(&self, share: Share) -> Arc<Share> {
+        let share = Arc::new(share);
         // Freeing the old share can take a while, so it outlives the lock.
-        let _replaced = lock(&self.index).insert(share.name.clone(), Arc::new(share));
+        let _replaced = lock(&self.index).insert(share.name.clone(), share.clone());
+        share
+    }
+
+    /// False once the share's name has been deleted, or has passed to another.
+    fn is_current(&self, share: &Arc<Share>) -> bool {
+        self.get(&share.name).is_ok_and(|current| Arc::ptr_eq(&current, share))
+    }
+
+    fn forget(&self, name: &str) {
+        lock(&self.index).remove(name);
+        self.unreadable.clear(name);
     }
 
     fn retire(&self, directory: &Directory, name: &str) -> Option<Arc<Share>> {
@@ -201,7 +230,7 @@ impl Shares {
             let changing = lock(&this.changing);
             let _deleted = this.retire(directory, &name);
             directory.remove(&name)?;
-            lock(&this.index).remove(&name);
+            this.forget(&name);
             drop(changing);
             directory.sync()
         })
@@ -214,61 +243,14 @@ impl Shares {
         work: impl FnOnce(&Self, &Directory) -> io::Result<T> + Send + 'static,
     ) -> Result<T, Problem> {
         let this = self.clone();
-        blocking(move || work(&this, this.directory())).await.map_err(|error| match error.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-                Kind::NoRoom.because("the worker's disk is too full for this share")
-            }
-            _ => disk_failed(&error),
+        blocking(move || work(&this, this.directory())).await.map_err(|error| match disk::is_full(&error) {
+            true => Kind::NoRoom.because("the worker's disk is too full for this share"),
+            false => disk_failed(&error),
         })
     }
 
     fn directory(&self) -> &Directory {
         self.directory.as_ref().expect("only a worker with a directory has files")
-    }
-
-    /// Gives a share up if its file is damaged, and says what its queries are told.
-    pub(super) fn read_failed(&self, share: &Arc<Share>, error: &ReadError) -> Problem {
-        if let ReadError::Unopened(error) = error {
-            return disk_failed(error);
-        }
-        let _changing = lock(&self.changing);
-        // The name may have passed to a sound share meanwhile.
-        if self.get(&share.name).is_ok_and(|current| Arc::ptr_eq(&current, share)) {
-            self.remove_damaged(self.directory(), &share.name, &error.to_string());
-            lock(&self.index).remove(&share.name);
-        }
-        not_held()
-    }
-
-    fn remove_damaged(&self, directory: &Directory, name: &str, cause: &str) {
-        tracing::warn!(share = name, cause, "dropping a damaged share");
-        self.damaged.inc();
-        if let Err(error) = directory.remove(name) {
-            tracing::warn!(share = name, %error, "cannot remove a damaged share's file");
-        }
-    }
-
-    fn check_file(&self, share: &Share) -> Result<(), ReadError> {
-        let (file, layout) = share.open(self.directory())?;
-        let height = file::block_rows(share.matrix);
-        let mut buffer = Vec::new();
-        for top in (0..share.matrix.rows).step_by(height) {
-            layout.read_rows(&file, top..share.matrix.rows.min(top + height), &mut buffer)?;
-        }
-        Ok(())
-    }
-}
-
-fn scrub(watched: &Weak<Shares>) {
-    while let Some(shares) = watched.upgrade() {
-        let names: Vec<_> = lock(&shares.index).keys().cloned().collect();
-        for share in names.iter().filter_map(|name| shares.get(name).ok()) {
-            if let Err(error) = shares.check_file(&share) {
-                shares.read_failed(&share, &error);
-            }
-        }
-        drop(shares);
-        std::thread::sleep(SCRUB_INTERVAL);
     }
 }
 
