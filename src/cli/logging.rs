@@ -25,7 +25,9 @@ pub(super) struct LogArgs {
 impl LogArgs {
     pub(super) fn start(&self) -> anyhow::Result<()> {
         // Libraries stay at `warn` whatever is asked: below that, some print what they send.
-        let filter: Targets = format!("warn,sdmm={}", self.log_level).parse().context("--log-level")?;
+        // sqlx's warning about a bad line in `.pgpass` quotes the line, and so its password.
+        let levels = format!("warn,sqlx_postgres::options=error,sdmm={}", self.log_level);
+        let filter: Targets = levels.parse().context("--log-level")?;
         let on_terminal = io::stderr().is_terminal();
         // A log that cannot be written, as on a full disk, must not stop the service.
         let logs = tracing_subscriber::fmt().log_internal_errors(false).with_writer(io::stderr);

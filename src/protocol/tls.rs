@@ -51,7 +51,7 @@ pub(crate) fn read_pem(path: &Path) -> anyhow::Result<String> {
     fs::read_to_string(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
-fn chain(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+pub(crate) fn chain(pem: &str) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let chain: Vec<_> =
         CertificateDer::pem_slice_iter(pem.as_bytes()).collect::<Result<_, _>>().unwrap_or_default();
     ensure!(!chain.is_empty(), "no certificate in PEM form was found");
@@ -76,7 +76,7 @@ pub(crate) fn pins(pem: &str) -> anyhow::Result<Pins> {
     Ok(Pins { certificates, as_authorities })
 }
 
-fn provider() -> Arc<CryptoProvider> {
+pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
 }
 

@@ -18,7 +18,9 @@ class Faults:
         self.folder = Path(tempfile.mkdtemp(prefix="sdmm-faults-"))
         self.folder.chmod(0o755)  # Postgres may run as another user.
         library = self.folder / "faults.so"
-        subprocess.run(["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_suffix(".c")], check=True)
+        subprocess.run(
+            ["cc", "-shared", "-fPIC", "-o", library, Path(__file__).with_suffix(".c")], check=True
+        )
         self.env = {"LD_PRELOAD": str(library), "FAULTS": str(self.folder)}
         return self
 
@@ -37,7 +39,9 @@ def small_disk(mebibytes: int) -> Iterator[Path]:
     """A file system of its own, in memory. Mounting it takes root, or `sudo` with no password."""
     as_root = [] if os.geteuid() == 0 else ["sudo", "-n"]
     with tempfile.TemporaryDirectory(prefix="sdmm-disk-") as folder:
-        subprocess.run([*as_root, "mount", "-t", "tmpfs", "-o", f"size={mebibytes}m", "sdmm", folder], check=True)
+        subprocess.run(
+            [*as_root, "mount", "-t", "tmpfs", "-o", f"size={mebibytes}m", "sdmm", folder], check=True
+        )
         try:
             yield Path(folder)
         finally:

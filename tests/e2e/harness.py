@@ -64,9 +64,12 @@ class Sdmm:
         }
         self.env = inherited | {"SDMM_ADMIN_KEY": ADMIN_KEY} | (env or {})
 
-    def start(self) -> None:
+    def spawn(self) -> None:
         with self.log.open("a") as log:
             self.process = subprocess.Popen(self.command, cwd=self.home, env=self.env, stderr=log)
+
+    def start(self) -> None:
+        self.spawn()
 
         def is_ready() -> bool:
             if self.process.poll() is not None:
@@ -170,6 +173,10 @@ class Postgres:
     def tool(self, name: str, *arguments: str) -> None:
         self.run(name, "--pgdata=data", *arguments)
 
+    def stop(self) -> None:
+        if (self.home / "data" / "postmaster.pid").exists():
+            self.tool("pg_ctl", "stop", "--mode=immediate")
+
     def sql(self, statement: str) -> str:
         return self.run("psql", "--no-psqlrc", "-At", self.url, "-c", statement)
 
@@ -183,7 +190,7 @@ class Postgres:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self.tool("pg_ctl", "stop", "--mode=immediate")
+        self.stop()
         shutil.rmtree(self.home)
 
 

@@ -1,6 +1,7 @@
-"""What a site puts around sdmm, on loopback: nginx, unreliable links and certificates from OpenSSL."""
+"""What a site puts around sdmm, on loopback: nginx, PgBouncer, bad links and certificates from OpenSSL."""
 
 import io
+import os
 import select
 import shutil
 import socket
@@ -13,7 +14,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from harness import ADMIN_KEY, BINARY, Array, until
+from harness import ADMIN_KEY, BINARY, Array, until, unused_port
 
 
 def npy(matrix: Array) -> bytes:
@@ -59,6 +60,22 @@ def nginx(port: int, server_block: str) -> Iterator[None]:
         yield
 
 
+@contextmanager
+def pgbouncer(target: int) -> Iterator[int]:
+    """The port of a pooler, with its default settings, before that Postgres."""
+    port = unused_port()
+    config = f"""[databases]
+        postgres = host=127.0.0.1 port={target} user=sdmm
+        [pgbouncer]
+        listen_addr = 127.0.0.1
+        listen_port = {port}
+        unix_socket_dir =
+        auth_type = any
+    """
+    with daemon("pgbouncer", port, config, "-q", *(["--user=nobody"] if os.geteuid() == 0 else []), "config"):
+        yield port
+
+
 class Relay:
     """Passes connections on to a port, and can spoil them."""
 
@@ -71,6 +88,8 @@ class Relay:
         self.cuts_left = 0
         self.cut_after = 0
         self.rewrite: Callable[[bytes], bytes] = lambda data: data
+        # Without this, the target never learns that a client has left.
+        self.passes_on_close = True
         self.live: set[socket.socket] = set()
         self.accepted: list[socket.socket] = []
 
@@ -98,6 +117,8 @@ class Relay:
                 if near not in self.live:
                     return
                 if not data:
+                    while ready is near and not self.passes_on_close and far.recv(65536):
+                        pass
                     break
                 carried += len(data)
                 if self.cuts_left and carried > self.cut_after:

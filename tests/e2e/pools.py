@@ -22,6 +22,14 @@ def random_matrix(seed: int, rows: int, cols: int) -> Array:
     return np.random.default_rng(seed).integers(-(2**20), 2**20, (rows, cols))
 
 
+def readiness(api: Api) -> int:
+    return api.session.get(f"{api.url}/readyz").status_code
+
+
+def multiplies(api: Api) -> bool:
+    return bool(api.product(api.submit(a=[[2]], b=[[3]])) == [[6]])
+
+
 def metric(api: Api, name: str, **labels: str) -> float:
     """The sum of the samples with that name and those labels."""
     families = text_string_to_metric_families(api.call("GET", "/metrics").text)

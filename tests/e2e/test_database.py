@@ -1,16 +1,16 @@
-"""Postgres as sites run it: with a standby, behind PgBouncer, and under their own authority."""
+"""Postgres as sites run it: with a standby, behind PgBouncer, and now and then stalled."""
 
 import os
-import shutil
+import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import pytest
 import requests
 from harness import Api, Postgres, until, unused_port
-from outside import Relay, certificate, daemon
-from pools import coordinator_on
+from outside import Relay, pgbouncer
+from pools import coordinator_on, multiplies, readiness
 
 
 @pytest.fixture
@@ -22,12 +22,44 @@ def through(port):
     return f"postgres://sdmm@127.0.0.1:{port}/postgres"
 
 
-def readiness(api):
-    return api.session.get(f"{api.url}/readyz").status_code
+def sessions(database, condition="true"):
+    """The process ids of the coordinators' sessions."""
+    others = "backend_type = 'client backend' AND application_name <> 'psql'"
+    return set(database.sql(f"SELECT pid FROM pg_stat_activity WHERE {others} AND {condition}").split())
 
 
-def multiplies(api):
-    return api.product(api.submit(a=[[2]], b=[[3]])) == [[6]]
+@contextmanager
+def impatient_clients(api, method, path, **options):
+    """Each gives up on its request after a moment, and sends it again."""
+    stop = threading.Event()
+
+    def ask_again_and_again():
+        session = Api(api.url).session
+        while not stop.wait(0.05):
+            with suppress(requests.RequestException):
+                session.request(method, api.url + path, timeout=0.5, **options)
+
+    with ThreadPoolExecutor(8) as clients:
+        try:
+            for _ in range(8):
+                clients.submit(ask_again_and_again)
+            yield
+        finally:
+            stop.set()
+
+
+@contextmanager
+def locked(database, statement):
+    psql = [f"{os.environ['PG_BIN']}/psql", "--no-psqlrc", "-qAt", database.url]
+    with subprocess.Popen(psql, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as session:
+        print(f"BEGIN; {statement}; SELECT 'held';", file=session.stdin, flush=True)
+        assert session.stdout.readline() == "held\n"
+        yield
+
+
+def require_standby(database, name):
+    database.sql(f"ALTER SYSTEM SET synchronous_standby_names = '{name}'")
+    database.sql("SELECT pg_reload_conf()")
 
 
 def test_a_busy_coordinator_follows_a_failover_that_closes_no_connection(primary, keep, tmp_path):
@@ -51,7 +83,7 @@ def test_a_busy_coordinator_follows_a_failover_that_closes_no_connection(primary
             assert all(answered.acquire(timeout=30) for _ in range(100))
             standby.tool("pg_ctl", "promote")
             relay.fail_over(standby.port)
-            listeners = "SELECT 1 FROM pg_stat_activity WHERE query ~ '^(LISTEN|UPDATE installation)'"
+            listeners = "SELECT 1 FROM pg_stat_activity WHERE query ~ '^LISTEN|transaction_read_only'"
             until(lambda: standby.sql(listeners), "the coordinator listens to the new primary")
         finally:
             stop.set()
@@ -75,16 +107,7 @@ def test_a_coordinator_is_not_ready_on_a_standby_and_leaves_it(primary, keep, tm
 
 
 def test_two_coordinators_fit_pgbouncers_defaults(primary, keep, tmp_path):
-    port = unused_port()
-    config = f"""[databases]
-        postgres = host=127.0.0.1 port={primary.port} user=sdmm
-        [pgbouncer]
-        listen_addr = 127.0.0.1
-        listen_port = {port}
-        unix_socket_dir =
-        auth_type = any
-    """
-    keep(daemon("pgbouncer", port, config, "-q", *(["--user=nobody"] if os.geteuid() == 0 else []), "config"))
+    port = keep(pgbouncer(primary.port))
     servers = [keep(coordinator_on(through(port), tmp_path, "--local-workers=3")) for _ in range(2)]
     with ThreadPoolExecutor(48) as clients:
         assert all(clients.map(lambda n: multiplies(Api(servers[n % 2].url)), range(96)))
@@ -94,25 +117,68 @@ def test_the_number_of_connections_is_a_setting(primary, keep, tmp_path):
     server = keep(coordinator_on(primary.url, tmp_path, "--local-workers=3", "--database-connections=2"))
     with ThreadPoolExecutor(12) as clients:
         assert all(clients.map(lambda _: multiplies(Api(server.url)), range(12)))
-    others = "backend_type = 'client backend' AND application_name <> 'psql'"
-    assert int(primary.sql(f"SELECT count(*) FROM pg_stat_activity WHERE {others}")) <= 2
+    assert len(sessions(primary)) <= 2
 
 
-def test_verify_full_takes_the_systems_authorities_or_a_file(primary, keep, tmp_path):
-    authority = certificate(tmp_path, "authority")
-    certificate(tmp_path, "server", "IP:127.0.0.1", issuer="authority")
-    for name in ("server.crt", "server.key"):
-        shutil.chown(shutil.copy(tmp_path / name, primary.home / "data"), primary.home.owner())
-    primary.sql("ALTER SYSTEM SET ssl = on")
-    primary.tool("pg_ctl", "restart", "--log=log")
+@pytest.mark.parametrize("way", ["direct", "pgbouncer", "a proxy that passes on no close"])
+def test_abandoned_statements_are_ended_and_count_until_then(primary, keep, tmp_path, way):
+    port = keep(pgbouncer(primary.port)) if way == "pgbouncer" else primary.port
+    if way.startswith("a proxy"):
+        relay = keep(Relay(primary.port))
+        relay.passes_on_close, port = False, relay.port
+    api = keep(coordinator_on(through(port), tmp_path, "--local-workers=3", "--database-connections=4")).api
+    seen = set()
 
-    def start(query, **env):
-        coordinator = coordinator_on(f"{primary.url}?sslmode=verify-full{query}", tmp_path / "store")
-        coordinator.env |= env
-        keep(coordinator)
+    def have_come_and_gone():
+        waiting = sessions(primary, "wait_event_type = 'Lock'")
+        assert len(waiting) <= 3
+        seen.update(waiting)
+        return len(seen - waiting) >= 3
 
-    with pytest.raises(RuntimeError, match="UnknownIssuer"):
-        start("")
-    start(f"&sslrootcert={authority}")
-    start("", SSL_CERT_FILE=str(authority))
-    start("&sslrootcert=system", SSL_CERT_FILE=str(authority))
+    with locked(primary, "LOCK TABLE jobs"), impatient_clients(api, "GET", "/v1/jobs"):
+        until(have_come_and_gone, "waiting statements have been ended", 25)
+    until(lambda: readiness(api) == 200, "the coordinator is ready")
+    assert multiplies(api)
+
+
+def test_it_is_not_ready_while_jobs_can_only_be_read(primary, keep, tmp_path):
+    api = keep(coordinator_on(primary.url, tmp_path)).api
+    with locked(primary, "LOCK TABLE jobs IN SHARE MODE"):
+        until(lambda: readiness(api) == 503, "the coordinator is not ready")
+    until(lambda: readiness(api) == 200, "the coordinator is ready")
+
+
+def test_without_its_synchronous_standby_it_reads_but_accepts_nothing(primary, keep, tmp_path):
+    flags = ("--local-workers=3", "--database-connections=4")
+    server = keep(coordinator_on(primary.url, tmp_path, *flags))
+    api = server.api
+    before = api.wait(api.submit(a=[[4]], b=[[5]]))["id"]
+    require_standby(primary, "gone")
+    until(lambda: readiness(api) == 503, "the coordinator is not ready")
+    with impatient_clients(api, "POST", "/v1/keys", json={"name": "unsafe", "role": "client"}):
+        until(lambda: len(sessions(primary, "wait_event = 'SyncRep'")) == 2, "writes have all their places")
+        refused = api.session.post(f"{api.url}/v1/jobs", json={"a": [[2]], "b": [[3]]})
+        assert refused.status_code == 503 and "database" in refused.text
+        assert len(sessions(primary)) <= 4 and api.product(before) == [[20]]
+    # Ending a commit that waits for the standby would have shown its row.
+    assert primary.sql("SELECT count(*) FROM api_keys") == "0"
+
+    server.kill()
+    server.spawn()
+    until(lambda: api.session.get(f"{api.url}/v1/jobs/{before}").ok, "a new process serves reads")
+    require_standby(primary, "")
+    until(lambda: readiness(api) == 200, "the coordinator is ready")
+    assert multiplies(api)
+
+
+def test_a_url_with_several_hosts_follows_the_primary(primary, keep, tmp_path):
+    standby = keep(Postgres(standby_of=primary))
+    hosts = ",".join(f"127.0.0.1:{port}" for port in (unused_port(), standby.port, primary.port))
+    api = keep(coordinator_on(f"postgres://sdmm@{hosts}/postgres", tmp_path, "--local-workers=3")).api
+    before = api.wait(api.submit(a=[[4]], b=[[5]]))["id"]
+    until(lambda: standby.sql("SELECT status FROM jobs") == "succeeded", "the standby has the job")
+    primary.stop()
+    standby.tool("pg_ctl", "promote")
+    until(lambda: sessions(standby, "query ~ '^LISTEN|transaction_read_only'"), "the coordinator listens")
+    until(lambda: readiness(api) == 200, "the coordinator is ready")
+    assert api.product(before) == [[20]] and multiplies(api)

@@ -16,7 +16,7 @@ import pytest
 import requests
 from harness import ADMIN_KEY, Coordinator, until
 from outside import npy
-from pools import STORAGE_KEY, metric, random_matrix
+from pools import STORAGE_KEY, metric, random_matrix, readiness
 
 # It takes three parts.
 LARGE = np.ones((33 * 128, 1024), np.int64)
@@ -75,10 +75,6 @@ def server(bucket, gateway, keep):
     coordinator = bucket.coordinator(STORAGE_KEY, "--storage-timeout-seconds=2")
     coordinator.env["AWS_ENDPOINT"] = keep(serving(gateway))
     return keep(coordinator)
-
-
-def readiness(api):
-    return api.session.get(f"{api.url}/readyz").status_code
 
 
 def upload_and_job(api):

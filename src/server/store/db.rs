@@ -1,6 +1,11 @@
 //! One interface to Postgres and SQLite, with one query text for both.
 
-use std::{path::Path, str::FromStr, sync::Arc, time::Duration};
+use std::{
+    path::Path,
+    str::FromStr,
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Context, bail};
 use sqlx::{
@@ -13,15 +18,22 @@ use super::{
     Result,
     events::Events,
     migrations,
-    postgres::{self, Connections, within},
+    postgres::{Connections, Servers, within},
 };
 
 /// A database that has gone silent must not hold a request, or the queue, for ever.
 const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 /// For the first connection, which a pooler with no room would keep waiting.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-/// Changes nothing, and fails on a database that takes no writes.
-pub(super) const WRITE_CHECK: &str = "UPDATE installation SET one = 1 WHERE one = 0";
+/// It writes a row, since Postgres waits for its disk and its standby only then. It also needs the lock
+/// on `jobs` that accepting a job needs.
+const POSTGRES_WRITE_CHECK: &str =
+    "WITH locked AS (UPDATE jobs SET attempts = 0 WHERE false) UPDATE installation SET one = 1";
+/// On a full disk, a row can still be written in place. A new table needs new room.
+const POSTGRES_ROOM_CHECK: &str =
+    "DO $$ BEGIN CREATE TABLE room_check AS SELECT generate_series(1, 10000); DROP TABLE room_check; END $$";
+/// SQLite writes nothing for a row that stays as it was, but always writes this.
+const SQLITE_WRITE_CHECK: &str = "PRAGMA user_version = 0";
 
 #[derive(Clone)]
 pub(super) enum Pool {
@@ -70,10 +82,10 @@ pub(super) use args;
 
 /// Runs `$body` with `$query` bound to the arguments, whichever the database.
 macro_rules! on_either {
-    ($db:expr, $make:expr, $args:expr, |$query:ident, $executor:ident| $body:expr) => {
+    ($db:expr, $sql:expr, $make:expr, $args:expr, |$query:ident, $executor:ident| $body:expr) => {
         match &$db.pool {
             Pool::Postgres(connections) => {
-                let mut borrowed = connections.borrow().await?;
+                let mut borrowed = connections.borrow($sql).await?;
                 let $executor = borrowed.connection();
                 let outcome = connections.unless_lost(on_either!(@run $make, $args, $query, $body)).await;
                 borrowed.give_back(&outcome);
@@ -139,12 +151,11 @@ impl Db {
     }
 
     async fn postgres(url: &str, connections: usize) -> anyhow::Result<Self> {
-        let options = postgres::options(url)?;
-        let mut first =
-            within(START_TIMEOUT, options.connect()).await.context("cannot connect to Postgres")?;
+        let servers = Servers::parse(url)?;
+        let mut first = servers.connect(START_TIMEOUT).await.context("cannot connect to Postgres")?;
         migrations::postgres().run(&mut first).await.context("cannot migrate the database")?;
         first.close().await?;
-        Ok(Self { pool: Pool::Postgres(Connections::new(options, connections - 1)), events: Arc::default() })
+        Ok(Self { pool: Pool::Postgres(Connections::new(servers, connections - 1)), events: Arc::default() })
     }
 
     async fn sqlite(options: SqliteConnectOptions) -> anyhow::Result<Self> {
@@ -169,13 +180,13 @@ impl Db {
 
     /// Runs a statement, and tells whether it changed any row.
     pub(super) async fn change(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<bool> {
-        on_either!(self, sqlx::query(sql), args, |query, executor| {
+        on_either!(self, sql, sqlx::query(sql), args, |query, executor| {
             query.execute(executor).await.map(|done| done.rows_affected() > 0)
         })
     }
 
     pub(super) async fn rows<T: Row>(&self, sql: &'static str, args: &[Arg<'_>]) -> Result<Vec<T>> {
-        on_either!(self, sqlx::query_as(sql), args, |query, executor| query.fetch_all(executor).await)
+        on_either!(self, sql, sqlx::query_as(sql), args, |query, executor| query.fetch_all(executor).await)
     }
 
     /// Reads to the end even so: only then has a statement with `RETURNING` committed.
@@ -187,9 +198,16 @@ impl Db {
         Ok(self.rows::<(String,)>(sql, args).await?.into_iter().map(|(text,)| text).collect())
     }
 
-    /// Whether the database answers, and takes writes.
+    /// Whether a write commits.
     pub(crate) async fn ping(&self) -> Result<()> {
-        self.change(WRITE_CHECK, &[]).await.map(drop)
+        let Pool::Postgres(connections) = &self.pool else {
+            return self.change(SQLITE_WRITE_CHECK, &[]).await.map(drop);
+        };
+        if connections.was_full.load(Relaxed) {
+            self.change(POSTGRES_ROOM_CHECK, &[]).await?;
+            connections.was_full.store(false, Relaxed);
+        }
+        self.change(POSTGRES_WRITE_CHECK, &[]).await.map(drop)
     }
 }
 

@@ -15,20 +15,20 @@ use std::{
 
 use backon::{ConstantBuilder, Retryable};
 use sqlx::{
-    Executor,
-    postgres::{PgListener, PgPoolOptions},
+    Acquire,
+    postgres::{PgConnectOptions, PgListener, PgPoolOptions},
 };
 use tokio::{
     sync::{Notify, watch},
-    time::timeout,
+    time::{sleep, timeout},
 };
 
 use super::{
-    db::{Db, Pool, WRITE_CHECK},
-    postgres::{CONNECT_TIMEOUT, Connections, within},
+    db::{Db, Pool},
+    postgres::{self, CONNECT_TIMEOUT, Connections, within},
 };
 
-/// After this long without a notification, the server is asked whether it is still there.
+/// How often the server is asked whether it is still there.
 const HEARTBEAT: Duration = Duration::from_secs(3);
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(7);
 
@@ -111,22 +111,35 @@ impl Db {
         let _ = (|| self.relay(connections)).retry(for_ever).notify(on_loss).await;
     }
 
+    /// The listener's connection takes no lock on a table, so it serves through a stall. That makes it the
+    /// one to tell a silent server from a busy one, and to end the sessions that the pool has given up.
     async fn relay(&self, connections: &Connections) -> sqlx::Result<Infallible> {
-        // A listener needs one of sqlx's pools. Each gets a new one, which no dead connection can clog.
-        let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(CONNECT_TIMEOUT);
-        let mut listener =
-            PgListener::connect_with(&pool.connect_lazy_with(connections.options.clone())).await?;
-        listener.eager_reconnect(false);
+        let open = |options| connect(connections, options);
+        let mut listener = connections.servers.connect_by(CONNECT_TIMEOUT, open).await?;
+        // Before listening, which a standby refuses.
+        within(HEARTBEAT_TIMEOUT, async { connections.strays.end(listener.acquire().await?).await }).await?;
         within(CONNECT_TIMEOUT, listener.listen("sdmm")).await?;
         self.events.relaying.store(true, Relaxed);
         self.events.pool.notify_one();
         loop {
-            let Ok(received) = timeout(HEARTBEAT, listener.try_recv()).await else {
-                let beat = timeout(HEARTBEAT_TIMEOUT, listener.execute(WRITE_CHECK)).await;
-                beat.inspect_err(|_| connections.start_afresh()).map_err(io::Error::from)??;
-                continue;
-            };
-            match received?.ok_or(io::Error::from(io::ErrorKind::ConnectionReset))?.payload() {
+            tokio::select! {
+                Err(error) = self.pass_on(&mut listener) => return Err(error),
+                () = sleep(HEARTBEAT) => {}
+                () = connections.strays.need_a_look() => {}
+            }
+            let beat = timeout(HEARTBEAT_TIMEOUT, async {
+                let connection = listener.acquire().await?;
+                connections.strays.end(connection).await?;
+                postgres::check_takes_writes(connection).await
+            });
+            beat.await.inspect_err(|_| connections.start_afresh()).map_err(io::Error::from)??;
+        }
+    }
+
+    async fn pass_on(&self, listener: &mut PgListener) -> sqlx::Result<Infallible> {
+        loop {
+            match listener.try_recv().await?.ok_or(io::Error::from(io::ErrorKind::ConnectionReset))?.payload()
+            {
                 "queue" => self.events.queue.notify_one(),
                 "pool" => self.events.pool.notify_one(),
                 id => {
@@ -138,4 +151,13 @@ impl Db {
             }
         }
     }
+}
+
+async fn connect(connections: &Connections, options: PgConnectOptions) -> sqlx::Result<PgListener> {
+    // A listener needs one of sqlx's pools. Each gets a new one, which no dead connection can clog.
+    let pool = PgPoolOptions::new().max_connections(1).acquire_timeout(CONNECT_TIMEOUT);
+    let mut listener = PgListener::connect_with(&pool.connect_lazy_with(options)).await?;
+    listener.eager_reconnect(false);
+    connections.servers.check_suits(listener.acquire().await?).await?;
+    Ok(listener)
 }

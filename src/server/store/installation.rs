@@ -26,13 +26,17 @@ impl Db {
         }
         let current = keys.current_id();
         let retire = "UPDATE storage_keys SET retired_at = $2 WHERE retired_at IS NULL AND id <> $1";
-        let adopt =
-            "INSERT INTO storage_keys VALUES ($1, NULL) ON CONFLICT (id) DO UPDATE SET retired_at = NULL";
+        // A start that changes nothing writes nothing, so that it succeeds while no write can commit.
+        let adopt = "INSERT INTO storage_keys SELECT $1, NULL
+            WHERE NOT EXISTS (SELECT 1 FROM storage_keys WHERE id = $1 AND retired_at IS NULL)
+            ON CONFLICT (id) DO UPDATE SET retired_at = NULL";
         self.change(adopt, args![&current]).await?;
         self.change(retire, args![&current, now]).await?;
 
         let fresh = crate::protocol::secret::random_hex::<8>();
-        self.change("INSERT INTO installation VALUES (1, $1) ON CONFLICT DO NOTHING", args![&fresh]).await?;
+        let name = "INSERT INTO installation SELECT 1, $1 WHERE NOT EXISTS (SELECT 1 FROM installation)
+            ON CONFLICT DO NOTHING";
+        self.change(name, args![&fresh]).await?;
         self.strings("SELECT id FROM installation", &[]).await?.pop().context("the installation has no id")
     }
 

@@ -1,23 +1,30 @@
-//! Connections to Postgres that outlast a failover.
+//! A bounded pool of connections to Postgres, which outlasts a stall or a failover.
 //!
-//! After one, the old connections may neither answer nor close. sqlx's pool pings each returned
+//! After a failover, the old connections may neither answer nor close. sqlx's pool pings each returned
 //! connection with no time limit, so every such connection would keep its place for good. Here each
 //! wait has a limit, and one dead connection condemns the idle ones, which lead to the same server.
+//!
+//! Closing a connection does not end its statement. So a session that is closed while busy becomes a
+//! stray, which keeps its place in the pool until the server says that it is gone.
+
+mod servers;
+mod strays;
+mod tls;
+mod url;
 
 use std::{
-    env, io,
-    str::FromStr,
-    sync::{Arc, Mutex},
+    io,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
-use anyhow::Context;
 use backon::{ExponentialBuilder, Retryable};
-use base64::{Engine, prelude::BASE64_STANDARD};
-use sqlx::{
-    ConnectOptions, Connection, PgConnection,
-    postgres::{PgConnectOptions, PgSslMode},
-};
+pub(super) use servers::{Servers, check_takes_writes};
+use sqlx::{Connection, PgConnection};
+use strays::{Strays, Tag};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 /// For getting a place and a connection.
@@ -29,41 +36,60 @@ const LONGEST_IDLE: Duration = Duration::from_secs(60);
 /// So that a name which now leads to another server is followed.
 const LONGEST_LIFE: Duration = Duration::from_secs(1800);
 const READ_ONLY_TRANSACTION: &str = "25006";
+pub(super) const DISK_FULL: &str = "53100";
 
 pub(super) struct Connections {
-    pub options: PgConnectOptions,
+    pub servers: Servers,
+    pub strays: Strays,
+    /// A statement has failed for lack of room, and no check has found room since.
+    pub was_full: AtomicBool,
     places: Arc<Semaphore>,
+    /// One fewer than the places, so that reads go on while no write can commit.
+    places_for_writes: Arc<Semaphore>,
     /// The last used comes last.
     idle: Mutex<Vec<Session>>,
     /// Ends the queries in flight.
     server_lost: Notify,
 }
 
+/// The right to have one session on the server.
+struct Place {
+    _any: OwnedSemaphorePermit,
+    _for_writes: Option<OwnedSemaphorePermit>,
+}
+
 struct Session {
     connection: PgConnection,
+    tag: Tag,
     opened: Instant,
     used: Instant,
 }
 
-/// A connection with a query in flight. If that is abandoned, the connection is let finish it.
+/// A connection with a query in flight. If that is abandoned, it gets a moment to finish.
 pub(super) struct Borrowed {
     from: Arc<Connections>,
-    held: Option<(Session, OwnedSemaphorePermit)>,
+    held: Option<(Session, Place)>,
 }
 
 impl Connections {
-    pub(super) fn new(options: PgConnectOptions, most: usize) -> Arc<Self> {
+    pub(super) fn new(servers: Servers, most: usize) -> Arc<Self> {
         Arc::new(Self {
-            options,
+            servers,
+            strays: Strays::default(),
+            was_full: AtomicBool::new(false),
             places: Arc::new(Semaphore::new(most)),
+            places_for_writes: Arc::new(Semaphore::new(most.max(2) - 1)),
             idle: Mutex::default(),
             server_lost: Notify::new(),
         })
     }
 
-    pub(super) async fn borrow(self: &Arc<Self>) -> sqlx::Result<Borrowed> {
+    /// A connection on which to run this statement.
+    pub(super) async fn borrow(self: &Arc<Self>, sql: &str) -> sqlx::Result<Borrowed> {
         within(CONNECT_TIMEOUT, async {
-            let place = self.places.clone().acquire_owned().await.expect("the semaphore is never closed");
+            let _for_writes =
+                if sql.starts_with("SELECT") { None } else { Some(take_one(&self.places_for_writes).await) };
+            let place = Place { _any: take_one(&self.places).await, _for_writes };
             let session = match self.reuse().await {
                 Some(session) => session,
                 None => self.open().await?,
@@ -98,8 +124,10 @@ impl Connections {
             _ => false,
         };
         let backoff = ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_times(7);
-        let connection = (|| self.options.connect()).retry(backoff).when(is_passing).await?;
-        Ok(Session { connection, opened: Instant::now(), used: Instant::now() })
+        let mut connection =
+            (|| self.servers.connect(CONNECT_TIMEOUT)).retry(backoff).when(is_passing).await?;
+        let tag = strays::tag(&mut connection).await?;
+        Ok(Session { connection, tag, opened: Instant::now(), used: Instant::now() })
     }
 
     fn keep(&self, session: Session) {
@@ -143,10 +171,16 @@ impl Borrowed {
             }
             // The drop finds out whether the server merely refused the query, or ended the session.
             Err(sqlx::Error::Database(error))
-                if error.code().is_none_or(|code| code != READ_ONLY_TRANSACTION) => {}
+                if error.code().is_none_or(|code| code != READ_ONLY_TRANSACTION) =>
+            {
+                self.from.was_full.fetch_or(error.code().is_some_and(|code| code == DISK_FULL), Relaxed);
+            }
             // The server is gone, or is now a standby. A new connection may reach its successor.
-            Err(_) => {
-                self.held = None;
+            Err(error) => {
+                let (session, place) = self.held.take().expect("it is given back once");
+                if error.as_database_error().is_none() {
+                    self.from.strays.add(session.tag, place);
+                }
                 self.from.close_idle();
             }
         }
@@ -160,13 +194,17 @@ impl Drop for Borrowed {
         {
             let connections = self.from.clone();
             runtime.spawn(async move {
-                if within(PING_TIMEOUT, session.connection.ping()).await.is_ok() {
-                    connections.keep(session);
+                match within(PING_TIMEOUT, session.connection.ping()).await {
+                    Ok(()) => connections.keep(session),
+                    Err(_) => connections.strays.add(session.tag, place),
                 }
-                drop(place);
             });
         }
     }
+}
+
+async fn take_one(places: &Arc<Semaphore>) -> OwnedSemaphorePermit {
+    places.clone().acquire_owned().await.expect("the semaphore is never closed")
 }
 
 pub(super) async fn within<T>(
@@ -174,36 +212,4 @@ pub(super) async fn within<T>(
     work: impl Future<Output = sqlx::Result<T>>,
 ) -> sqlx::Result<T> {
     tokio::time::timeout(limit, work).await.map_err(io::Error::from)?
-}
-
-pub(super) fn options(url: &str) -> anyhow::Result<PgConnectOptions> {
-    let options = PgConnectOptions::from_str(url).context("the database URL is not valid")?;
-    // No column is a float, and PgBouncer refuses a connection that sets this.
-    let options = options.extra_float_digits(None).disable_statement_logging();
-    let verifies = matches!(options.get_ssl_mode(), PgSslMode::VerifyCa | PgSslMode::VerifyFull);
-    if verifies && root_certificate_setting(url).is_none_or(|file| file == "system") {
-        return Ok(options.ssl_root_cert_from_pem(system_authorities().into()));
-    }
-    Ok(options)
-}
-
-fn root_certificate_setting(url: &str) -> Option<String> {
-    let url = url::Url::parse(url).ok()?;
-    let given =
-        url.query_pairs().find(|(name, _)| matches!(&**name, "sslrootcert" | "ssl-root-cert" | "ssl-ca"));
-    given.map(|(_, file)| file.into()).or_else(|| env::var("PGSSLROOTCERT").ok())
-}
-
-/// In PEM. sqlx knows only a built-in list of public ones, and fails on any that it cannot parse.
-fn system_authorities() -> String {
-    let found = rustls_native_certs::load_native_certs().certs;
-    let usable = found.iter().filter(|&der| rustls::RootCertStore::empty().add(der.clone()).is_ok());
-    usable
-        .map(|der| {
-            format!(
-                "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----\n",
-                BASE64_STANDARD.encode(der)
-            )
-        })
-        .collect()
 }
