@@ -18,7 +18,7 @@ use crate::{
     server::{
         self,
         http::Listener,
-        store::{self, Blobs, Db, Location, StorageKeys},
+        store::{Blobs, Db, Location, StorageKeys},
     },
 };
 
@@ -56,7 +56,7 @@ pub(super) async fn start(code: &CodeArgs, workers: Option<usize>) -> anyhow::Re
 
     let (listener, key) = (Listener::bind(SocketAddr::from((Ipv4Addr::LOCALHOST, 0)))?, secret::generate());
     let (db, keys) = (Db::connect("sqlite::memory:", 1).await?, StorageKeys::default());
-    let blobs = Blobs::open(Location::Memory, &db.installation(&keys, store::now()).await?, keys)?;
+    let blobs = Blobs::open(Location::Memory, &db, keys).await?;
     let mut parts = tuning.parts(listener, db, blobs, key.clone());
     parts.local_workers = workers;
     // Only the chosen tensor of a model's shard takes memory, and the budget bounds that.

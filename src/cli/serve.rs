@@ -22,7 +22,7 @@ use crate::{
     server::{
         self,
         http::Listener,
-        store::{self, Blobs, Db, Location, StorageKeys},
+        store::{Blobs, Db, Location, StorageKeys},
     },
 };
 
@@ -50,6 +50,9 @@ pub(super) struct Args {
     /// file:///path, s3://bucket/prefix, gs://bucket/prefix or az://container/prefix [default: the data directory]
     #[arg(long, env = "SDMM_STORAGE_URL", value_name = "URL")]
     storage_url: Option<String>,
+    /// Mark the store as this database's even if it lacks the objects; give it once, for a store that was lost
+    #[arg(long, env = "SDMM_ADOPT_STORE", value_parser = switch())]
+    adopt_store: bool,
     /// A bucket may be silent for this long; a write also gets the time to send at 16 KiB a second
     #[arg(long, env = "SDMM_STORAGE_TIMEOUT_SECONDS", value_name = "N", default_value_t = 60, value_parser = positive())]
     storage_timeout_seconds: u32,
@@ -149,7 +152,12 @@ impl Args {
             Some(url) => Db::connect(url.expose_secret(), self.database_connections.into()).await?,
             None => Db::open_file(&self.data_dir()?.join("sdmm.sqlite")).await?,
         };
-        let blobs = Blobs::open(location, &db.installation(&keys, store::now()).await?, keys)?;
+        db.start_clock().await?;
+        let blobs = Blobs::open(location, &db, keys).await?;
+        if self.adopt_store {
+            blobs.adopt().await.context("cannot adopt the store")?;
+        }
+        blobs.take_first_look().await?;
         Ok((db, blobs))
     }
 }

@@ -5,6 +5,8 @@
 
 mod answers;
 mod assembly;
+#[cfg(feature = "server")]
+pub(crate) mod clock;
 mod context;
 mod delivery;
 mod events;

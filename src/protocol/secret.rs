@@ -1,4 +1,4 @@
-//! Making, reading and comparing secrets, and making ids.
+//! Making, reading and comparing secrets.
 
 use std::{
     env, fs,
@@ -21,11 +21,6 @@ pub(crate) fn random_hex<const BYTES: usize>() -> String {
 
 pub(crate) fn generate() -> SecretString {
     random_hex::<32>().into()
-}
-
-/// An id that sorts by the time it was made and cannot be guessed.
-pub(crate) fn new_id(prefix: &str) -> String {
-    format!("{prefix}_{:013x}{}", jiff::Timestamp::now().as_microsecond(), random_hex::<8>())
 }
 
 /// SHA-256, in hexadecimal. Keys are long and random, so a slow hash would add nothing.

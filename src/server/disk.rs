@@ -19,9 +19,12 @@ pub(crate) fn sync_directory(directory: &File) -> io::Result<()> {
 
 /// The bytes that may still be written under a directory. A small disk keeps an eighth as its headroom.
 pub(crate) fn room(directory: &File) -> io::Result<u64> {
-    let disk = rustix::fs::fstatvfs(directory)?;
+    // A file system with no size of its own, such as a mounted bucket, gives no answer or zeros.
+    let disk = match rustix::fs::fstatvfs(directory) {
+        Err(Errno::NOSYS) => return Ok(u64::MAX),
+        disk => disk?,
+    };
     let [size, free] = [disk.f_blocks, disk.f_bavail].map(|blocks| blocks.saturating_mul(disk.f_frsize));
-    // A file system with no size of its own, such as a mounted bucket, reports zeros.
     Ok(if size == 0 { u64::MAX } else { free.saturating_sub(HEADROOM.min(size / 8)) })
 }
 

@@ -57,6 +57,8 @@ pub(crate) async fn start(parts: Parts) -> anyhow::Result<impl Future<Output = (
     // Whatever is in here is aborted when the service ends.
     let mut background = JoinSet::new();
     let local = start_local_workers(local_workers, memory, plain_workers, &mut background)?;
+    let clock = db.clone();
+    background.spawn(async move { clock.keep_time().await });
     let coordinator = Coordinator::new(config, db, blobs, Budget::new(memory), local, plain_workers);
     coordinator.pool.refresh().await?;
     let coordinator = Arc::new(coordinator);

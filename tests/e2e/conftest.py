@@ -1,6 +1,7 @@
 import os
+import re
 import secrets
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import boto3
 import pytest
@@ -52,7 +53,20 @@ class Bucket:
 
     def objects(self, part=""):
         listed = self.client.list_objects_v2(Bucket=self.name).get("Contents", [])
-        return [entry for entry in listed if part in entry["Key"] and "probe_" not in entry["Key"]]
+        matrices = (entry for entry in listed if not re.search("/probe_|/meta/", entry["Key"]))
+        return [entry for entry in matrices if part in entry["Key"]]
+
+    @contextmanager
+    def emptied(self):
+        """The bucket has lost everything, and gets it back in the end."""
+        listed = self.client.list_objects_v2(Bucket=self.name)["Contents"]
+        keys = [entry["Key"] for entry in listed if "probe_" not in entry["Key"]]
+        bodies = {key: self.client.get_object(Bucket=self.name, Key=key)["Body"].read() for key in keys}
+        for key in reversed(keys):
+            self.client.delete_object(Bucket=self.name, Key=key)
+        yield
+        for key in sorted(keys, key=lambda key: "/meta/" in key):
+            self.client.put_object(Bucket=self.name, Key=key, Body=bodies[key])
 
     def path(self, owner):
         """The one object of a matrix or of a finished job."""

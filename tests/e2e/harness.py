@@ -91,9 +91,12 @@ class Sdmm:
         self.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self.kill()
         shutil.rmtree(self.home)
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
 
 
 class Api:
@@ -157,7 +160,8 @@ class Coordinator(Sdmm):
 class Postgres:
     """A throwaway cluster, new or following another. `scripts/postgres.sh` sets PG_BIN."""
 
-    def __init__(self, standby_of: "Postgres | None" = None) -> None:
+    def __init__(self, standby_of: "Postgres | None" = None, env: dict[str, str] | None = None) -> None:
+        self.env = os.environ | (env or {})
         self.primary = standby_of
         self.port = unused_port()
         self.url = f"postgres://sdmm@127.0.0.1:{self.port}/postgres"
@@ -168,7 +172,9 @@ class Postgres:
 
     def run(self, name: str, *arguments: str) -> str:
         command = [str(Path(os.environ["PG_BIN"]) / name), *arguments]
-        return subprocess.check_output(command, cwd=self.home, user=self.owner, text=True).strip()
+        return subprocess.check_output(
+            command, cwd=self.home, env=self.env, user=self.owner, text=True
+        ).strip()
 
     def tool(self, name: str, *arguments: str) -> None:
         self.run(name, "--pgdata=data", *arguments)

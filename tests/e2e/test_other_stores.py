@@ -224,4 +224,7 @@ def test_azure_storage(keep):
         "SDMM_STORAGE_KEY": STORAGE_KEY,
     }
     coordinator = keep(Coordinator("--storage-url=az://container/pool", "--local-workers=1", env=env))
-    round_trip(coordinator, lambda: sum(name.startswith("/container/pool/") for name in azure.blobs))
+    round_trip(
+        coordinator,
+        lambda: len(list(filter(re.compile("/container/pool/[^/]+/(mat|job)_").match, azure.blobs))),
+    )

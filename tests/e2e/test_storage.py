@@ -159,9 +159,10 @@ def test_readiness_follows_the_store(bucket, keep):
     def wait_for(status):
         until(lambda: api.session.get(f"{api.url}/readyz").status_code == status, f"/readyz is {status}")
 
-    bucket.client.delete_bucket(Bucket=bucket.name)
-    wait_for(503)
-    bucket.client.create_bucket(Bucket=bucket.name)
+    with bucket.emptied():
+        bucket.client.delete_bucket(Bucket=bucket.name)
+        wait_for(503)
+        bucket.client.create_bucket(Bucket=bucket.name)
     wait_for(200)
 
     bucket.server.stop()

@@ -27,12 +27,23 @@ pub(super) async fn confirm_erased(blobs: &Blobs, id: &str) -> Result<(), Proble
 impl From<StoreError> for Problem {
     fn from(error: StoreError) -> Self {
         tracing::warn!(error = error.to_string(), "the store failed");
-        match error {
-            StoreError::Damaged(_) => Kind::DamagedData.because(format!("{error}; send the inputs again")),
-            StoreError::Database(_) => Kind::Unavailable.because("the database failed; try again shortly"),
-            StoreError::Objects(_) | StoreError::Io(_) => {
-                Kind::Unavailable.because("the storage is full or unreachable; try again shortly")
+        Kind::Unavailable.because(match error {
+            StoreError::Damaged(_) => {
+                return Kind::DamagedData.because(format!("{error}; send the inputs again"));
             }
-        }
+            StoreError::Database(_) if error.is_full() => {
+                "the database's disk is full; try again when it has room"
+            }
+            StoreError::Database(_) => "the database failed; try again shortly",
+            StoreError::Io(_) if error.is_full() => {
+                "the storage is full; erase something, or try again later"
+            }
+            StoreError::Unmarked(_) => {
+                "the storage is not mounted, or is not this installation's; try again later"
+            }
+            StoreError::Objects(_) | StoreError::Io(_) => {
+                "the storage is full or unreachable; try again shortly"
+            }
+        })
     }
 }

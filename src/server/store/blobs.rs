@@ -2,28 +2,30 @@
 
 use std::{
     collections::BTreeSet,
-    io,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
-use futures_util::TryStreamExt;
-use object_store::{GetResultPayload, ObjectStoreExt, PutResult, path::Path};
-use tokio_util::io::{StreamReader, SyncIoBridge};
+use anyhow::Context;
+use tokio::time::timeout;
 
 use super::{
-    Location, Millis, Result, StorageKeys, StoreError,
+    Db, Location, Millis, Result, StorageKeys, StoreError,
+    backend::Backend,
     codec::{self, Encoder},
-    location::Backend,
+    new_id, now,
     recent::{KeptCopy, Recent},
-    writing,
 };
 use crate::{
-    math::matrix::{Matrix, MatrixSize},
-    protocol::secret,
+    math::matrix::{Entries, Matrix, MatrixSize},
     server::resources::blocking,
 };
 
+/// How long start-up waits for a first word from the store.
+const FIRST_LOOK: Duration = Duration::from_secs(3);
 /// Past this many, an object that could not be deleted is left to the sweep for orphans.
 const MOST_UNDELETED: usize = 10_000;
 const PROBE: &str = "probe";
@@ -31,6 +33,10 @@ const PROBE: &str = "probe";
 #[derive(Clone)]
 pub(crate) struct Blobs {
     backend: Backend,
+    db: Db,
+    installation: Arc<str>,
+    /// The database is known to have marked a store, which need not be the one that is there now.
+    has_marked: Arc<AtomicBool>,
     keys: Arc<StorageKeys>,
     /// The objects that the store failed to delete.
     undeleted: Arc<Mutex<BTreeSet<String>>>,
@@ -38,13 +44,60 @@ pub(crate) struct Blobs {
 }
 
 impl Blobs {
-    pub(crate) fn open(location: Location, installation: &str, keys: StorageKeys) -> anyhow::Result<Self> {
+    /// The objects of this database. A store that is away is no error here: requests fail until it is back.
+    pub(crate) async fn open(location: Location, db: &Db, keys: StorageKeys) -> anyhow::Result<Self> {
+        let installation = db.installation(&keys, now()).await?;
         Ok(Self {
-            backend: location.open(installation)?,
+            backend: location.open(&installation)?,
+            db: db.clone(),
+            installation: installation.into(),
+            has_marked: Arc::new(db.has_marked_store().await?.into()),
             keys: Arc::new(keys),
             undeleted: Arc::default(),
             recent: Arc::default(),
         })
+    }
+
+    /// Says at start-up if the store is away. Only a folder that cannot be set up is an error.
+    pub(crate) async fn take_first_look(&self) -> anyhow::Result<()> {
+        match timeout(FIRST_LOOK, async { self.backend().await?.check_mark().await }).await {
+            Ok(Ok(())) => {}
+            Ok(Err(StoreError::Io(error))) if !self.has_marked.load(Relaxed) => {
+                return Err(error)
+                    .context("cannot create the folder for matrices; see --storage-url and --data-dir");
+            }
+            Ok(Err(error)) => tracing::warn!(error = error.to_string(), "starting without the store"),
+            Err(_) => tracing::warn!("starting without the store, which does not answer"),
+        }
+        Ok(())
+    }
+
+    /// Makes the store this installation's, whatever it holds.
+    pub(crate) async fn adopt(&self) -> Result<()> {
+        self.backend.mark().await?;
+        self.db.note_store_marked().await?;
+        self.has_marked.store(true, Relaxed);
+        Ok(())
+    }
+
+    /// The store, which is marked at its first use.
+    async fn backend(&self) -> Result<&Backend> {
+        if !self.has_marked.load(Relaxed) {
+            // Boxed, since it is rare and would make every request's future larger.
+            Box::pin(self.mark_if_ours()).await?;
+        }
+        Ok(&self.backend)
+    }
+
+    /// An earlier release made no mark. Its store is known by not being empty, unless the database needs
+    /// nothing from it.
+    async fn mark_if_ours(&self) -> Result<()> {
+        if self.db.has_marked_store().await? {
+            self.has_marked.store(true, Relaxed);
+        } else if !(self.db.has_objects().await? && self.backend.is_empty().await?) {
+            self.adopt().await?;
+        }
+        Ok(())
     }
 
     /// Allows [`Self::put_for_soon`] this much memory.
@@ -54,16 +107,12 @@ impl Blobs {
 
     /// The id of the database that these objects belong to.
     pub(crate) fn installation(&self) -> &str {
-        self.backend.prefix.filename().unwrap_or_default()
+        &self.installation
     }
 
     /// The id of the storage key that new objects are written under.
     pub(crate) fn key_id(&self) -> String {
         self.keys.current_id()
-    }
-
-    fn path(&self, name: &str) -> Path {
-        self.backend.prefix.clone().join(name)
     }
 
     /// Durable when it returns.
@@ -74,7 +123,7 @@ impl Blobs {
     /// The same, for an object that is likely to be read in a moment. Its first reader gets it from
     /// memory if the store says that it is unchanged, so that damage is noticed as soon as ever.
     pub(crate) async fn put_for_soon(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        if let Some(e_tag) = self.write(name, matrix.clone()).await?.e_tag {
+        if let Some(e_tag) = self.write(name, matrix.clone()).await? {
             self.recent.keep(name, KeptCopy { matrix, e_tag: Some(e_tag) });
         }
         Ok(())
@@ -88,14 +137,13 @@ impl Blobs {
         Ok(())
     }
 
-    async fn write(&self, name: &str, matrix: Arc<Matrix>) -> Result<PutResult> {
-        writing::write(&self.backend, self.path(name), Encoder::new(matrix, name, &self.keys)).await
+    async fn write(&self, name: &str, matrix: Arc<Matrix>) -> Result<Option<String>> {
+        self.backend().await?.write(name, Encoder::new(matrix, name, &self.keys)).await
     }
 
     async fn take_copy(&self, name: &str) -> Option<Arc<Matrix>> {
         let KeptCopy { matrix, e_tag } = self.recent.take(name)?;
-        (e_tag.is_none() || self.backend.store.head(&self.path(name)).await.ok()?.e_tag == e_tag)
-            .then_some(matrix)
+        (e_tag.is_none() || self.backend.tag(name).await.ok()? == e_tag).then_some(matrix)
     }
 
     pub(crate) fn forget_stale_copies(&self) {
@@ -106,28 +154,9 @@ impl Blobs {
         if let Some(matrix) = self.take_copy(name).await.filter(|matrix| MatrixSize::of(matrix) == size) {
             return Ok(Arc::unwrap_or_clone(matrix));
         }
-        let found = match self.backend.store.get(&self.path(name)).await {
-            Err(object_store::Error::NotFound { .. }) => {
-                self.check_bucket(name).await?;
-                return Err(StoreError::Damaged("is missing"));
-            }
-            found => found?,
-        };
-        let input: Box<dyn io::Read + Send> = match found.payload {
-            GetResultPayload::File(file, _) => Box::new(file),
-            GetResultPayload::Stream(stream) => {
-                Box::new(SyncIoBridge::new(StreamReader::new(stream.map_err(io::Error::other))))
-            }
-        };
+        let input = self.backend().await?.open(name).await?.ok_or(StoreError::Damaged("is missing"))?;
         let (name, keys) = (name.to_owned(), self.keys.clone());
         blocking(move || codec::decode(input, &name, size, &keys)).await
-    }
-
-    /// For an object that was not found. A missing bucket gives the same status, and may come back
-    /// with the object in it, but cannot be listed.
-    async fn check_bucket(&self, name: &str) -> Result<()> {
-        self.backend.store.list(Some(&self.path(name))).try_next().await?;
-        Ok(())
     }
 
     /// A failure is logged, and remembered for [`Self::finish_discarding`].
@@ -154,51 +183,21 @@ impl Blobs {
     }
 
     async fn delete(&self, name: &str) -> Result<()> {
-        let (store, path) = (&self.backend.store, self.path(name));
-        match store.delete(&path).await {
-            // A store or a gateway that lacks the request may also say "not found".
-            Err(error @ object_store::Error::NotFound { .. }) => match store.head(&path).await {
-                Err(object_store::Error::NotFound { .. }) => self.check_bucket(name).await,
-                Ok(_) | Err(_) => Err(error.into()),
-            },
-            outcome => Ok(outcome?),
-        }
+        self.backend().await?.delete(name).await
     }
 
-    /// The names of the objects last written before `time`.
+    /// The names of the objects last written before `time`, by the store's clock.
     pub(crate) async fn older_than(&self, time: Millis) -> Result<Vec<String>> {
-        let old = self.backend.store.list(Some(&self.backend.prefix)).try_filter_map(async |object| {
-            Ok(object
-                .location
-                .filename()
-                .filter(|_| object.last_modified.timestamp_millis() < time)
-                .map(Into::into))
-        });
-        Ok(old.try_collect().await?)
+        self.backend().await?.older_than(time).await
     }
 
-    /// Removes what crashed writers left in a directory: files named `name#n`, which no listing shows.
-    pub(crate) async fn discard_partial_files(&self, age: Duration) -> Result<()> {
-        let Some(directory) = self.backend.directory.clone() else { return Ok(()) };
-        blocking(move || {
-            for entry in std::fs::read_dir(directory)?.flatten() {
-                let is_old = || Some(entry.metadata().ok()?.modified().ok()?.elapsed().ok()? >= age);
-                if entry.file_name().to_string_lossy().contains('#') && is_old() == Some(true) {
-                    std::fs::remove_file(entry.path())?;
-                }
-            }
-            Ok(())
-        })
-        .await
-    }
-
-    /// Whether an object can be written and deleted, which a full disk, a missing bucket or a
+    /// Whether an object can be written and deleted, which a full disk, a missing store or a
     /// missing permission prevents.
     pub(crate) async fn ping(&self) -> Result<()> {
         // A store that deletes nothing is not given a new probe each second.
         self.finish_discarding(PROBE).await?;
-        let name = secret::new_id(PROBE);
-        self.backend.writer.put(&self.path(&name), "sdmm".into()).await?;
+        let name = new_id(PROBE);
+        self.put(&name, Arc::new(Matrix::from_entries(1, 1, Entries::U8(vec![0])))).await?;
         self.discard(&name).await;
         self.finish_discarding(&name).await
     }

@@ -40,6 +40,22 @@ impl Db {
         self.strings("SELECT id FROM installation", &[]).await?.pop().context("the installation has no id")
     }
 
+    pub(super) async fn has_marked_store(&self) -> Result<bool> {
+        Ok(self.row::<(i64,)>("SELECT one FROM marked_store", &[]).await?.is_some())
+    }
+
+    pub(super) async fn note_store_marked(&self) -> Result<()> {
+        self.change("INSERT INTO marked_store VALUES (1) ON CONFLICT DO NOTHING", &[]).await.map(drop)
+    }
+
+    /// Whether any row refers to a stored object.
+    pub(super) async fn has_objects(&self) -> Result<bool> {
+        let sql = "SELECT one FROM installation WHERE EXISTS (SELECT 1 FROM matrices)
+            OR EXISTS (SELECT 1 FROM jobs WHERE status IN ('queued', 'running', 'succeeded'))
+            OR EXISTS (SELECT 1 FROM hosted WHERE storage_keys <> '')";
+        Ok(self.row::<(i64,)>(sql, &[]).await?.is_some())
+    }
+
     /// The name of every object that a row needs, or that a running job is about to write.
     pub(crate) async fn objects_in_use(&self) -> Result<HashSet<String>> {
         let mut names: HashSet<_> = self.strings("SELECT id FROM matrices", &[]).await?.into_iter().collect();

@@ -8,14 +8,12 @@ use object_store::{
     aws::{AmazonS3Builder, AmazonS3ConfigKey},
     azure::{AzureConfigKey, MicrosoftAzureBuilder},
     gcp::{GoogleCloudStorageBuilder, GoogleConfigKey},
-    local::LocalFileSystem,
     memory::InMemory,
     path::Path,
 };
 use url::Url;
 
-use super::StorageKeys;
-use crate::protocol::secret;
+use super::{StorageKeys, backend::Backend, bucket::Bucket, folder::Folder};
 
 const FORMS: &str =
     "the storage URL must be file:///path, s3://bucket/prefix, gs://bucket/prefix or az://container/prefix";
@@ -33,19 +31,6 @@ pub(crate) enum Cloud {
     S3,
     Google,
     Azure,
-}
-
-#[derive(Clone)]
-pub(super) struct Backend {
-    /// Reads, lists and deletes. It does not sync a directory: a deletion that a power cut undoes is swept.
-    pub store: Arc<dyn ObjectStore>,
-    /// Writes durably. Its caller sets the time limit, which depends on the size.
-    pub writer: Arc<dyn ObjectStore>,
-    /// How long the store may be silent.
-    pub timeout: Duration,
-    pub prefix: Path,
-    /// Where the objects are files, their directory.
-    pub directory: Option<PathBuf>,
 }
 
 impl Location {
@@ -70,38 +55,23 @@ impl Location {
     }
 
     pub(super) fn open(self, installation: &str) -> anyhow::Result<Backend> {
-        match self {
+        let (store, writer, timeout, prefix) = match self {
             Self::Directory(root) => {
-                let own = root.join(installation);
-                secret::create_private_dir(&own)
-                    .with_context(|| format!("cannot create {}", own.display()))?;
-                Ok(Backend {
-                    store: Arc::new(LocalFileSystem::new_with_prefix(&root)?),
-                    writer: Arc::new(LocalFileSystem::new_with_prefix(&root)?.with_fsync(true)),
-                    timeout: UNLIMITED,
-                    prefix: installation.into(),
-                    directory: Some(own),
-                })
+                return Ok(Backend::Folder(Folder::new(std::path::absolute(root)?.join(installation))));
             }
-            Self::Bucket { cloud, url, timeout } => Ok(Backend {
-                store: cloud.client(&url, timeout)?,
+            Self::Bucket { cloud, url, timeout } => (
+                cloud.client(&url, timeout)?,
                 // The client counts the whole of sending a request as silence.
-                writer: cloud.client(&url, UNLIMITED)?,
+                cloud.client(&url, UNLIMITED)?,
                 timeout,
-                prefix: Path::from_url_path(format!("{}/{installation}", url.path().trim_matches('/')))?,
-                directory: None,
-            }),
+                Path::from_url_path(format!("{}/{installation}", url.path().trim_matches('/')))?,
+            ),
             Self::Memory => {
-                let store = Arc::new(InMemory::new());
-                Ok(Backend {
-                    writer: store.clone(),
-                    store,
-                    timeout: UNLIMITED,
-                    prefix: installation.into(),
-                    directory: None,
-                })
+                let store: Arc<dyn ObjectStore> = Arc::new(InMemory::new());
+                (store.clone(), store, UNLIMITED, installation.into())
             }
-        }
+        };
+        Ok(Backend::Bucket(Bucket { store, writer, timeout, prefix, had_mark: Arc::default() }))
     }
 }
 

@@ -12,6 +12,10 @@ macro_rules! steps {
             ("start", include_str!(concat!("../../../migrations/", $database, "/0001_start.sql"))),
             ("hosted", include_str!(concat!("../../../migrations/", $database, "/0002_hosted.sql"))),
             ("upkeep", include_str!(concat!("../../../migrations/", $database, "/0003_upkeep.sql"))),
+            (
+                "mark and clock",
+                include_str!(concat!("../../../migrations/", $database, "/0004_mark_and_clock.sql")),
+            ),
         ]
     };
 }

@@ -2,10 +2,14 @@
 //!
 //! Callers pass the time in, as milliseconds since 1970, so that tests can choose it.
 
+mod backend;
 mod blobs;
+mod bucket;
+mod clock;
 mod codec;
 mod db;
 mod events;
+mod folder;
 mod hosted;
 mod hosted_changes;
 mod hosted_pins;
@@ -28,6 +32,7 @@ mod workers;
 mod writing;
 
 pub(crate) use blobs::Blobs;
+pub(crate) use clock::{new_id, now};
 pub(crate) use db::Db;
 pub(crate) use events::JobWatch;
 pub(crate) use hosted::{HOSTED_PREFIX, HostedRow, NewHosted, NewVersion};
@@ -44,10 +49,6 @@ pub(crate) use workers::{QuarantineRow, WorkerRow};
 
 pub(crate) type Millis = i64;
 
-pub(crate) fn now() -> Millis {
-    jiff::Timestamp::now().as_millisecond()
-}
-
 pub(crate) fn after(time: Millis, duration: std::time::Duration) -> Millis {
     time.saturating_add(duration.as_millis().try_into().unwrap_or(Millis::MAX))
 }
@@ -58,11 +59,31 @@ pub(crate) enum StoreError {
     Database(#[from] sqlx::Error),
     #[error("object store: {0}")]
     Objects(#[from] object_store::Error),
+    /// The store is not mounted, or is not the one that this database's objects are in.
+    #[error(
+        "{0} lacks this installation's mark; mount the store or correct --storage-url, or start once \
+         with --adopt-store if its objects are lost for good"
+    )]
+    Unmarked(String),
     #[error("input or output: {0}")]
     Io(#[from] std::io::Error),
     /// Trying again will not help.
     #[error("a stored matrix {0}")]
     Damaged(&'static str),
+}
+
+impl StoreError {
+    /// Whether the database's disk or the store's has no room.
+    pub(crate) fn is_full(&self) -> bool {
+        const SQLITE_FULL: &str = "13";
+        match self {
+            Self::Database(sqlx::Error::Database(error)) => {
+                error.code().is_some_and(|code| code == postgres::DISK_FULL || code == SQLITE_FULL)
+            }
+            Self::Io(error) => super::disk::is_full(error),
+            _ => false,
+        }
+    }
 }
 
 pub(crate) type Result<T, E = StoreError> = std::result::Result<T, E>;

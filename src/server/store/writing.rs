@@ -1,4 +1,4 @@
-//! Writing one object, whole or in parts.
+//! Writing one object to a bucket, whole or in parts.
 
 use std::{collections::VecDeque, io, sync::Arc, time::Duration};
 
@@ -8,8 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     Result,
+    bucket::Bucket,
     codec::{CHUNK, Encoder},
-    location::Backend,
 };
 use crate::server::resources::{compute, joined};
 
@@ -19,24 +19,24 @@ const PART_BYTES: usize = CHUNKS_PER_PART * CHUNK;
 /// Bytes a second below which a write counts as stuck.
 const SLOWEST: u64 = 16 << 10;
 
-pub(super) async fn write(backend: &Backend, path: Path, encoder: Encoder) -> Result<PutResult> {
+pub(super) async fn write(bucket: &Bucket, path: Path, encoder: Encoder) -> Result<PutResult> {
     let mut parts = Parts::new(encoder);
     if parts.encoder.len() <= PART_BYTES {
         parts.encode_more().await;
         let whole = PutPayload::from_iter(parts.encoded);
-        return in_time(backend, whole.content_length(), backend.writer.put(&path, whole)).await;
+        return in_time(bucket, whole.content_length(), bucket.writer.put(&path, whole)).await;
     }
     // A task of its own, which aborts the upload when this future is dropped. The store would
     // otherwise keep the parts, and no listing shows them.
     let abandoned = CancellationToken::new();
     let _on_drop = abandoned.clone().drop_guard();
-    let backend = backend.clone();
+    let bucket = bucket.clone();
     let task = tokio::spawn(async move {
-        let mut upload = in_time(&backend, 0, backend.writer.put_multipart(&path)).await?;
-        let sent = abandoned.run_until_cancelled(send_parts(&backend, &mut *upload, parts)).await;
+        let mut upload = in_time(&bucket, 0, bucket.writer.put_multipart(&path)).await?;
+        let sent = abandoned.run_until_cancelled(send_parts(&bucket, &mut *upload, parts)).await;
         let sent = sent.unwrap_or_else(|| Err(io::Error::from(io::ErrorKind::Interrupted).into()));
         if sent.is_err() {
-            let _ = in_time(&backend, 0, upload.abort()).await;
+            let _ = in_time(&bucket, 0, upload.abort()).await;
         }
         sent
     });
@@ -44,24 +44,24 @@ pub(super) async fn write(backend: &Backend, path: Path, encoder: Encoder) -> Re
 }
 
 async fn send_parts(
-    backend: &Backend,
+    bucket: &Bucket,
     upload: &mut dyn MultipartUpload,
     mut parts: Parts,
 ) -> Result<PutResult> {
     while let Some(part) = parts.next().await {
-        in_time(backend, part.content_length(), upload.put_part(part)).await?;
+        in_time(bucket, part.content_length(), upload.put_part(part)).await?;
     }
     // A store may take minutes to join the parts.
-    in_time(backend, PART_BYTES, upload.complete()).await
+    in_time(bucket, PART_BYTES, upload.complete()).await
 }
 
 /// Allows the time to send that many bytes slowly, and then the store's usual silence.
 async fn in_time<T>(
-    backend: &Backend,
+    bucket: &Bucket,
     bytes: usize,
     request: impl Future<Output = object_store::Result<T>>,
 ) -> Result<T> {
-    let limit = backend.timeout + Duration::from_secs(bytes as u64 / SLOWEST);
+    let limit = bucket.timeout + Duration::from_secs(bytes as u64 / SLOWEST);
     Ok(tokio::time::timeout(limit, request).await.map_err(io::Error::from)??)
 }
 

@@ -172,7 +172,7 @@ impl Service {
     }
 
     pub fn objects(&self) -> Vec<PathBuf> {
-        files(&self.objects_dir())
+        files(&self.objects_dir()).into_iter().filter(|path| !path.ends_with("meta")).collect()
     }
 }
 

@@ -22,7 +22,7 @@ const MEASURING_TIMEOUT: Duration = Duration::from_secs(10);
 impl Accounts {
     /// With a `domain`, it is a worker key.
     pub(crate) async fn create_key(&self, name: String, domain: Option<String>) -> Result<Key, Problem> {
-        let id = secret::new_id("key");
+        let id = store::new_id("key");
         let key = format!("{id}.{}", secret::random_hex::<24>());
         let row = KeyRow { id, name, domain, hash: secret::hash(&key), created_at: store::now() };
         self.db.insert_key(&row).await?;

@@ -12,7 +12,6 @@ use crate::{
         api::{Upload, timestamp},
         problem::{Kind, Problem},
         report::{Facts, from_json, to_json},
-        secret,
     },
     server::{
         coordinator::availability::confirm_erased,
@@ -43,7 +42,7 @@ impl Accounts {
         let _quota = self.check_quota(owner, MatrixSize::of(&parsed.matrix).bytes() as u64).await?;
         let entries = parsed.matrix.rows() * parsed.matrix.cols();
         let (facts, matrix) = compute(entries, move || (Facts::of(&parsed), parsed.matrix)).await;
-        let id = secret::new_id("mat");
+        let id = store::new_id("mat");
         self.blobs.put_for_soon(&id, Arc::new(matrix)).await?;
         let row = MatrixRow {
             id,

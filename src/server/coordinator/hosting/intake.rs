@@ -22,7 +22,6 @@ use crate::{
         api::{Hosted, HostedStatus},
         problem::{Kind, Problem},
         report::{self, Facts, Size, from_json, to_json},
-        secret,
     },
     server::{
         coordinator::{
@@ -119,7 +118,7 @@ impl Hosting {
         let form = self.plan_hosting(owner, settings, &numbers, &given).await?;
         let _quota = self.keep_rows(owner, &given, form.codes.len()).await?;
 
-        let id = secret::new_id(HOSTED_PREFIX);
+        let id = store::new_id(HOSTED_PREFIX);
         let change = NewChange {
             hosted_id: &id,
             number: 1,
@@ -339,7 +338,7 @@ impl Hosting {
         transposed: bool,
         scope: Option<&str>,
     ) -> Result<GivenRows, Problem> {
-        let (input, inline) = self.accounts.input('a', given, scope, || secret::new_id("mat")).await?;
+        let (input, inline) = self.accounts.input('a', given, scope, || store::new_id("mat")).await?;
         Ok(GivenRows { facts: input.facts, transposed, upload_id: input.object, inline })
     }
 

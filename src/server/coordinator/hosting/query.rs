@@ -19,7 +19,6 @@ use crate::{
     protocol::{
         problem::{Kind, Problem},
         report::to_json,
-        secret,
     },
     server::{
         coordinator::{
@@ -218,7 +217,7 @@ impl Hosting {
                 },
                 Order::Pin => {
                     let pin =
-                        pin.get_or_insert_with(|| Pin { db: self.db.clone(), id: secret::new_id("pin") });
+                        pin.get_or_insert_with(|| Pin { db: self.db.clone(), id: store::new_id("pin") });
                     let segments =
                         to_json(&Vec::from_iter(version.segments.iter().map(|segment| segment.id)));
                     // Without the pin the query may have to start again, which is no reason to fail now.

@@ -11,7 +11,6 @@ use crate::{
     protocol::{
         problem::{Kind, Problem},
         report::to_json,
-        secret,
     },
     server::{
         coordinator::{
@@ -41,7 +40,7 @@ impl Jobs {
             return Ok(job);
         }
         self.products.check_t_and_s(settings.t, settings.s)?;
-        let id = secret::new_id("job");
+        let id = store::new_id("job");
         let (a, inline_a) = match a {
             GivenMatrix::Upload(id) if is_hosted_id(&id) => {
                 (self.hosted_input(id, scope, &settings).await?, None)

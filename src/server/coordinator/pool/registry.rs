@@ -9,7 +9,6 @@ use crate::{
         address::BaseUrl,
         api::{DomainSpeed, DomainStatus, Quarantine, Worker, timestamp},
         problem::{Kind, Problem},
-        secret,
     },
     server::store::{self, WorkerRow},
 };
@@ -109,7 +108,7 @@ impl NewWorker {
     fn into_row(self) -> WorkerRow {
         let now = store::now();
         WorkerRow {
-            id: secret::new_id("wrk"),
+            id: store::new_id("wrk"),
             url: self.url.as_str().into(),
             endpoint: self.url.identity(),
             domain: self.domain,

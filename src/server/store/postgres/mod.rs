@@ -92,7 +92,8 @@ impl Connections {
             let place = Place { _any: take_one(&self.places).await, _for_writes };
             let session = match self.reuse().await {
                 Some(session) => session,
-                None => self.open().await?,
+                // Boxed, or every query's future would carry the room for a TLS handshake.
+                None => Box::pin(self.open()).await?,
             };
             Ok(Borrowed { from: self.clone(), held: Some((session, place)) })
         })
