@@ -83,9 +83,14 @@ fn print_workers(workers: Vec<Worker>) -> anyhow::Result<()> {
             Some(fault) => format!("down: {fault}"),
             None => "up".into(),
         };
-        [worker.domain, worker.id, worker.url, worker.in_flight.to_string(), state]
+        let connection = match worker.tunnels {
+            Some(1) => "outbound, 1 tunnel".into(),
+            Some(count) => format!("outbound, {count} tunnels"),
+            None => "inbound".into(),
+        };
+        [worker.domain, worker.id, worker.url, connection, worker.in_flight.to_string(), state]
     };
-    print(&table(["DOMAIN", "ID", "URL", "BUSY", "STATE"], workers.into_iter().map(row)))
+    print(&table(["DOMAIN", "ID", "URL", "CONNECTION", "BUSY", "STATE"], workers.into_iter().map(row)))
 }
 
 #[derive(clap::Subcommand)]

@@ -8,16 +8,14 @@ use reqwest::Method;
 use tokio::time::sleep;
 use tokio_util::sync::CancellationToken;
 
-use crate::protocol::{
-    api::{Worker, WorkerRequest},
-    client::{Client, ClientError},
+use crate::{
+    protocol::{
+        api::{Worker, WorkerRequest},
+        client::{Client, ClientError},
+    },
+    server::worker::{KEEPING_LEASE, LEASE},
 };
 
-/// A worker that dies without leaving is forgotten after this long.
-const LEASE_SECONDS: u32 = 120;
-/// One with shares on its disk is waited for longer than `--replace-seconds` is by default. If its
-/// domain left the pool, every hosted matrix would move to a spare for the sake of a restart.
-const KEEPING_LEASE_SECONDS: u32 = 1800;
 const RENEW: Duration = Duration::from_secs(20);
 const RETRY: ConstantBuilder =
     ConstantBuilder::new().with_delay(Duration::from_millis(600)).with_jitter().without_max_times();
@@ -42,8 +40,8 @@ impl Enrolment {
     ) -> anyhow::Result<()> {
         let mut id = None;
         while !stop.is_cancelled() {
-            self.request.lease_seconds =
-                Some(if keeps_shares() { KEEPING_LEASE_SECONDS } else { LEASE_SECONDS });
+            let lease = if keeps_shares() { KEEPING_LEASE } else { LEASE };
+            self.request.lease_seconds = Some(lease.as_secs() as u32);
             let worker = match self.register(id.is_some(), stop).await {
                 Err(_) if stop.is_cancelled() => break,
                 outcome => outcome.context("cannot enrol")?,

@@ -6,6 +6,7 @@ use super::output::{note, printable};
 use crate::protocol::{
     client::ClientError,
     problem::{Kind, Problem},
+    tunnel::DialError,
 };
 
 pub(super) const HELP: &str = "Exit codes: 0 done, 1 other error, 2 wrong usage, 3 input or request refused, \
@@ -66,6 +67,11 @@ fn classify(error: &anyhow::Error) -> (u8, &'static str) {
         ..500 => (3, ""),
         _ => (1, ""),
     };
+    match error.downcast_ref() {
+        Some(DialError::Refused { problem }) => return (refused(problem).0, ""),
+        Some(_) => return (5, ""),
+        None => {}
+    }
     match (error.downcast_ref::<Stop>(), error.downcast_ref::<ClientError>(), error.downcast_ref::<Problem>())
     {
         (Some(Stop::Usage(_)), ..) => (2, ""),

@@ -15,6 +15,7 @@ mod kernel;
 mod local;
 mod logging;
 mod multiply;
+mod outbound;
 mod output;
 mod placing;
 mod plan;

@@ -1,17 +1,23 @@
 //! `sdmm worker`.
 
-use std::{net::SocketAddr, path::PathBuf, time::Duration};
+use std::{
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    path::PathBuf,
+    sync::Arc,
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use secrecy::{ExposeSecret, SecretString};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    args::{TlsArgs, bytes, positive},
+    args::{TlsArgs, bytes, positive, switch},
     enrol::Enrolment,
+    exit::usage,
     kernel::KernelArgs,
     logging::LogArgs,
-    remote, signals,
+    outbound, remote, signals,
 };
 use crate::{
     math::field,
@@ -26,14 +32,17 @@ use crate::{
 
 const SECRETS: &str = "Secrets come from the environment, or from the file that NAME_FILE gives:
   SDMM_API_KEY        The worker key, for --coordinator
-  SDMM_WORKER_SECRET  What callers must show [default: made anew when enrolling; none on loopback]";
+  SDMM_WORKER_SECRET  What callers must show [default: made anew when enrolling; none on loopback]
+  SDMM_PROXY          As --proxy, for a URL with a password";
+
+const DEFAULT_LISTEN: SocketAddr = SocketAddr::new(IpAddr::V4(Ipv4Addr::LOCALHOST), 9000);
 
 #[derive(clap::Args)]
 #[command(after_help = SECRETS)]
 pub(super) struct Args {
-    /// The address to serve on
-    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", value_parser = super::args::address, default_value = "127.0.0.1:9000")]
-    listen: SocketAddr,
+    /// The address to serve on [default: 127.0.0.1:9000; none with --outbound]
+    #[arg(long, env = "SDMM_LISTEN", value_name = "ADDR", value_parser = super::args::address)]
+    pub listen: Option<SocketAddr>,
     /// Threads that multiply [default: one for each core]
     #[arg(long, env = "SDMM_THREADS", value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     threads: Option<u16>,
@@ -41,15 +50,21 @@ pub(super) struct Args {
     kernel: KernelArgs,
     /// Enrol with this coordinator, over a link that needs no set-up, and leave on SIGTERM unless shares stay in --data-dir
     #[arg(long, env = "SDMM_COORDINATOR", value_name = "URL")]
-    coordinator: Option<String>,
+    pub coordinator: Vec<String>,
+    /// Dial out to the coordinator and open no port; --coordinator may then be given more than once
+    #[arg(long, env = "SDMM_OUTBOUND", value_parser = switch())]
+    pub outbound: bool,
+    /// With --outbound, reach the coordinator through this HTTP proxy, by CONNECT
+    #[arg(long, env = "SDMM_PROXY", value_name = "URL", hide_env_values = true)]
+    pub proxy: Option<String>,
     /// The URL at which the coordinator reaches this worker [default: https://ADDRESS:PORT, by the route to it]
     #[arg(long, env = "SDMM_ADVERTISE", value_name = "URL", requires = "coordinator")]
-    advertise: Option<String>,
+    pub advertise: Option<String>,
     /// Trust only this certificate or authority for the coordinator, in PEM
     #[arg(long, env = "SDMM_CA_CERT", value_name = "FILE")]
-    ca_cert: Option<PathBuf>,
+    pub ca_cert: Option<PathBuf>,
     #[command(flatten)]
-    tls: TlsArgs,
+    pub tls: TlsArgs,
     /// The memory for requests and held shares [default: 60% of the machine's or container's]
     #[arg(long, env = "SDMM_MEMORY", value_name = "SIZE", value_parser = bytes)]
     memory: Option<u64>,
@@ -65,7 +80,7 @@ pub(super) struct Args {
     max_requests: u32,
     /// After SIGTERM, shares in hand get this long
     #[arg(long, env = "SDMM_DRAIN_SECONDS", value_name = "N", default_value_t = 20)]
-    drain_seconds: u32,
+    pub drain_seconds: u32,
     #[command(flatten)]
     log: LogArgs,
 }
@@ -75,30 +90,29 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
     signals::set_limits();
     args.kernel.apply();
     worker::check_kernel();
+    if args.outbound {
+        return outbound::run(args).await;
+    }
+    if args.coordinator.len() > 1 || args.proxy.as_ref().is_some_and(|url| !url.is_empty()) {
+        return Err(usage("--proxy, and more than one --coordinator, need --outbound"));
+    }
+    let listen = args.listen.unwrap_or(DEFAULT_LISTEN);
     let (mut identity, mut secret) = (args.tls.identity()?, secret::from_env("SDMM_WORKER_SECRET")?);
-    let listener = Listener::bind(args.listen)?;
+    let listener = Listener::bind(listen)?;
     let mut enrolment = None;
-    if let Some(coordinator) = &args.coordinator {
+    if let Some(coordinator) = args.coordinator.first() {
         let secret = secret.get_or_insert_with(secret::generate);
         enrolment = Some(args.enrolment(coordinator, listener.address(), &mut identity, secret).await?);
     }
-    args.tls.check_plain(args.listen, identity.is_some())?;
+    args.tls.check_plain(listen, identity.is_some())?;
     ensure!(
-        secret.is_some() || args.tls.insecure_http || args.listen.ip().is_loopback(),
-        "anyone who reaches {} could use this worker; set SDMM_WORKER_SECRET, or enrol with --coordinator",
-        args.listen
+        secret.is_some() || args.tls.insecure_http || listen.ip().is_loopback(),
+        "anyone who reaches {listen} could use this worker; set SDMM_WORKER_SECRET, or enrol with --coordinator"
     );
 
     let listener = listener.with_tls(identity.as_ref())?;
     let threads = args.threads();
-    let host = worker::Host::new(worker::Config {
-        threads,
-        memory: args.memory.unwrap_or_else(resources::default_memory),
-        max_requests: args.max_requests as usize,
-        max_held_bytes: args.max_held_bytes,
-        data_dir: args.data_dir.clone(),
-        secret,
-    })?;
+    let host = args.host(secret)?;
     let router = worker::router(&host)?;
     let (signalled, stop) = (signals::on_stop()?, CancellationToken::new());
     tracing::info!(url = listener.url(), threads, kernel = field::instruction_set(), "worker is serving");
@@ -118,6 +132,17 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
 impl Args {
     pub(super) fn threads(&self) -> usize {
         self.threads.map_or_else(resources::cores, Into::into)
+    }
+
+    pub(super) fn host(&self, secret: Option<SecretString>) -> anyhow::Result<Arc<worker::Host>> {
+        worker::Host::new(worker::Config {
+            threads: self.threads(),
+            memory: self.memory.unwrap_or_else(resources::default_memory),
+            max_requests: self.max_requests as usize,
+            max_held_bytes: self.max_held_bytes,
+            data_dir: self.data_dir.clone(),
+            secret,
+        })
     }
 
     /// Makes a certificate where the advertised URL needs one and none was given.
@@ -158,7 +183,7 @@ impl Args {
 }
 
 /// This machine's address on the route to the coordinator. Connecting a UDP socket sends nothing.
-async fn own_address(coordinator: &BaseUrl) -> anyhow::Result<std::net::IpAddr> {
+async fn own_address(coordinator: &BaseUrl) -> anyhow::Result<IpAddr> {
     let find = async {
         let target = tokio::net::lookup_host((coordinator.host(), coordinator.port()))
             .await?

@@ -17,6 +17,8 @@ mod lefts;
 mod meter;
 mod product;
 pub(crate) mod queue;
+#[cfg(feature = "server")]
+pub(crate) mod redial;
 mod rounds;
 mod schedule;
 mod standings;

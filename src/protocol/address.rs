@@ -79,6 +79,11 @@ impl BaseUrl {
         self.0.port_or_known_default().unwrap_or_default()
     }
 
+    /// The host and the port, as a `CONNECT` request names them.
+    pub(crate) fn authority(&self) -> String {
+        format!("{}:{}", self.0.host_str().unwrap_or_default(), self.port())
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         self.0.as_str().trim_end_matches('/')
     }

@@ -16,4 +16,6 @@ pub(crate) mod report;
 pub(crate) mod secret;
 #[cfg(feature = "server")]
 pub(crate) mod tls;
+#[cfg(feature = "server")]
+pub(crate) mod tunnel;
 pub(crate) mod wire;

@@ -12,6 +12,7 @@ use rustls::{
     crypto::CryptoProvider,
     pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
 };
+use rustls_platform_verifier::BuilderVerifierExt;
 use secrecy::{ExposeSecret, SecretString};
 use tokio_rustls::TlsAcceptor;
 
@@ -78,6 +79,13 @@ pub(crate) fn pins(pem: &str) -> anyhow::Result<Pins> {
 
 pub(crate) fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::aws_lc_rs::default_provider())
+}
+
+/// For a client that trusts the system's authorities.
+pub(crate) fn system_config() -> anyhow::Result<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions()?;
+    let builder = builder.with_platform_verifier().context("cannot load the system's authorities")?;
+    Ok(builder.with_no_client_auth())
 }
 
 impl Pins {

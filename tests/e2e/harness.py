@@ -99,6 +99,17 @@ class Sdmm:
         self.close()
 
 
+class OutboundWorker(Sdmm):
+    """A worker that dials out to this URL. It has no port, so starting it waits for nothing."""
+
+    def __init__(self, key: str, url: str, *flags: str, env: dict[str, str] | None = None) -> None:
+        super().__init__("worker", env={"SDMM_API_KEY": key} | (env or {}))
+        self.command = [BINARY, "worker", "--outbound", "--coordinator", url, *flags]
+
+    def start(self) -> None:
+        self.spawn()
+
+
 class Api:
     """The REST API, raising on any refusal."""
 
@@ -115,6 +126,10 @@ class Api:
 
     def register(self, url: str, domain: str) -> None:
         self.call("POST", "/v1/workers", json={"url": url, "domain": domain})
+
+    def worker_key(self, domain: str) -> str:
+        request = {"name": domain, "role": "worker", "domain": domain}
+        return str(self.call("POST", "/v1/keys", json=request).json()["key"])
 
     def upload(self, matrix: Array) -> str:
         file = io.BytesIO()
@@ -149,6 +164,12 @@ class Api:
         self.wait(job)
         product: Array = np.load(io.BytesIO(self.call("GET", f"/v1/jobs/{job}/download").content))
         return product
+
+
+def connected(api: Api) -> int:
+    """How many workers are up, with both their tunnels if they dial out."""
+    workers = api.call("GET", "/v1/workers").json()["workers"]
+    return sum(worker["healthy"] and worker.get("tunnels", 2) == 2 for worker in workers)
 
 
 class Coordinator(Sdmm):

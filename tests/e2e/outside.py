@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import select
 import shutil
 import socket
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Self
 
 import numpy as np
-from harness import ADMIN_KEY, BINARY, Array, until, unused_port
+from harness import ADMIN_KEY, BINARY, ROOT, Array, until, unused_port
 
 
 def npy(matrix: Array) -> bytes:
@@ -74,6 +75,22 @@ def pgbouncer(target: int) -> Iterator[int]:
     """
     with daemon("pgbouncer", port, config, "-q", *(["--user=nobody"] if os.geteuid() == 0 else []), "config"):
         yield port
+
+
+@contextmanager
+def manuals_nginx(coordinator_port: int, folder: Path) -> Iterator[tuple[str, Path]]:
+    """The configuration in the manual. Gives the coordinator's URL through it, and its certificate."""
+    (block,) = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)
+    port, own = unused_port(), certificate(folder, "sdmm", "IP:127.0.0.1")
+    for manual, here in [
+        ("listen 443", f"listen 127.0.0.1:{port}"),
+        ("127.0.0.1:8080", f"127.0.0.1:{coordinator_port}"),
+        ("/etc/sdmm", str(folder)),
+    ]:
+        assert manual in block
+        block = block.replace(manual, here)
+    with nginx(port, block):
+        yield f"https://127.0.0.1:{port}/sdmm", own
 
 
 class Relay:

@@ -10,8 +10,8 @@ from urllib.parse import urljoin
 import numpy as np
 import pytest
 import requests
-from harness import ADMIN_KEY, ROOT, Api, Coordinator, unused_port
-from outside import Relay, certificate, command, nginx, npy
+from harness import ADMIN_KEY, Api, Coordinator, unused_port
+from outside import Relay, command, manuals_nginx, nginx, npy
 
 COLUMN = np.arange(1000, 1600, dtype=np.int16)[:, None]
 OUTER = COLUMN.astype(np.int64) @ COLUMN.T
@@ -48,17 +48,7 @@ def stock_nginx(relay, keep):
 
 
 def test_the_manuals_nginx_configuration_works(server, keep, tmp_path):
-    (block,) = re.findall(r"```nginx\n(.*?)```", (ROOT / "docs/deployment.md").read_text(), re.DOTALL)
-    port, own = unused_port(), certificate(tmp_path, "sdmm", "IP:127.0.0.1")
-    for manual, here in [
-        ("listen 443", f"listen 127.0.0.1:{port}"),
-        ("127.0.0.1:8080", f"127.0.0.1:{server.port}"),
-        ("/etc/sdmm", str(tmp_path)),
-    ]:
-        assert manual in block
-        block = block.replace(manual, here)
-    keep(nginx(port, block))
-    url = f"https://127.0.0.1:{port}/sdmm"
+    url, own = keep(manuals_nginx(server.port, tmp_path))
 
     x = np.random.default_rng(1).integers(-99, 99, (100_000, 3))
     (file := tmp_path / "x.npy").write_bytes(npy(x))

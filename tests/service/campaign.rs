@@ -1,7 +1,8 @@
 //! A seeded fault campaign on real processes. `SDMM_CAMPAIGN_JOBS` and `SDMM_CAMPAIGN_SEED` size it.
 //!
 //! Each worker process sits behind a stand-in that records what it is sent and can falsify what it
-//! answers. The seed fixes the jobs and the order of the faults; timing is the machine's.
+//! answers. Every other one is reached through a tunnel. Two more replicas dial out by themselves, through
+//! a relay that cuts their connections. The seed fixes the jobs and the order of the faults; timing is the machine's.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -15,6 +16,7 @@ use rand::{RngExt, seq::SliceRandom};
 use serde_json::{Value, json};
 
 use crate::{
+    outbound::connected,
     privacy::points_of_one_domain,
     support::{postgres::Postgres, *},
 };
@@ -28,6 +30,7 @@ enum Fault {
     KillWorkers,
     PauseWorkers,
     Lie,
+    CutTunnels,
     KillCoordinator,
     StopCoordinator,
     CrashDatabase,
@@ -36,6 +39,9 @@ enum Fault {
 struct Cluster {
     coordinators: [Service; 2],
     workers: Vec<(Process, StandIn)>,
+    tunnels: Vec<Tunnelled>,
+    relay: Relay,
+    _outbound: [Process; 2],
     database: Postgres,
     _storage: tempfile::TempDir,
 }
@@ -43,17 +49,28 @@ struct Cluster {
 impl Cluster {
     fn new() -> Self {
         let (coordinators, database, storage) = two_coordinators(&["--lease-seconds=2", "--drain-seconds=1"]);
-        let start = |domain| {
+        let mut tunnels = Vec::new();
+        let start = |(number, domain): (usize, usize)| {
             let process = Process::worker(&[]);
             let api = Api::new(process.url(), None);
             let forward = move |share: &Share| {
                 Some(api.send("/v1/multiply", share.body())).filter(|reply| reply.status == 200)
             };
             let front = StandIn::answering(Act::Honest, move |share| forward(share).map(|reply| reply.bytes));
-            coordinators[0].register(&front.url, &format!("d{domain}"));
+            tunnels.extend(join(
+                &coordinators,
+                &front,
+                &format!("d{domain}"),
+                (number % 2 == 1).then(Caller::new).as_ref(),
+            ));
             (process, front)
         };
-        Self { workers: DOMAINS.map(start).into(), coordinators, database, _storage: storage }
+        let workers = DOMAINS.into_iter().enumerate().map(start).collect();
+        let relay = Relay::new(&coordinators.each_ref().map(|service| service.process.port));
+        let outbound = ["d2", "d3"]
+            .map(|domain| Process::outbound(&relay.url, &coordinators[0].new_key(Some(domain)).key, &[]));
+        coordinators.iter().for_each(|service| drop(connected(service, outbound.len())));
+        Self { workers, tunnels, relay, _outbound: outbound, coordinators, database, _storage: storage }
     }
 
     /// Causes a fault, lets it last a while, and mends it. Up to four workers go at once, which is
@@ -69,6 +86,10 @@ impl Cluster {
             Fault::KillWorkers => victims.iter_mut().for_each(|(process, _)| process.kill()),
             Fault::PauseWorkers => victims.iter().for_each(|(process, _)| process.signal("STOP")),
             Fault::Lie => victims.iter().for_each(|(_, front)| front.act(Act::Lie)),
+            Fault::CutTunnels => {
+                self.relay.set(Passage::CutAfter(rng.random_range(600..2000)));
+                self.tunnels.iter().for_each(|tunnel| tunnel.cut_shares(true));
+            }
             Fault::KillCoordinator => coordinator.process.kill(),
             Fault::StopCoordinator => coordinator.process.signal("TERM"),
             Fault::CrashDatabase => self.database.crash(),
@@ -78,6 +99,10 @@ impl Cluster {
             Fault::KillWorkers => victims.iter_mut().for_each(|(process, _)| process.start()),
             Fault::PauseWorkers => victims.iter().for_each(|(process, _)| process.signal("CONT")),
             Fault::Lie => victims.iter().for_each(|(_, front)| front.act(Act::Honest)),
+            Fault::CutTunnels => {
+                self.relay.set(Passage::Free);
+                self.tunnels.iter().for_each(|tunnel| tunnel.cut_shares(false));
+            }
             Fault::KillCoordinator | Fault::StopCoordinator => coordinator.restart(),
             Fault::CrashDatabase => self.database.start(),
         }
@@ -93,6 +118,29 @@ pub fn two_coordinators(flags: &[&str]) -> ([Service; 2], Postgres, tempfile::Te
     let (url, objects) = (database.url(), format!("file://{}", storage.path().display()));
     let flags = [&["--database-url", &url, "--storage-url", &objects], flags].concat();
     ([(); 2].map(|()| Service::new(&flags)), database, storage)
+}
+
+/// Puts the stand-in in a domain. With a `caller` it dials out, for as long as what this gives is kept.
+pub fn join(
+    coordinators: &[Service; 2],
+    stand_in: &StandIn,
+    domain: &str,
+    caller: Option<&Caller>,
+) -> Option<Tunnelled> {
+    let apis = coordinators.each_ref().map(|service| service.api.clone());
+    let ask = |path, request: Value| ask_either(&apis, 1, |api| api.post(path, request.clone())).expect(201);
+    let Some(caller) = caller else {
+        ask("/v1/workers", json!({"url": stand_in.url, "domain": domain}));
+        return None;
+    };
+    let key = ask("/v1/keys", json!({"name": domain, "role": "worker", "domain": domain}));
+    let tunnel = Tunnelled::new(
+        stand_in,
+        caller,
+        &apis.each_ref().map(|api| api.with_key(key["key"].as_str().unwrap())),
+    );
+    until("it has enrolled", || tunnel.has_opened());
+    Some(tunnel)
 }
 
 pub fn setting(name: &str, default: u64) -> u64 {
@@ -149,8 +197,16 @@ fn no_wrong_product_no_lost_job_and_no_second_point() {
         let rng = &mut rng(seed);
         while !clients.iter().all(|client| client.is_finished()) {
             use Fault::*;
-            let mut round =
-                [KillWorkers, PauseWorkers, Lie, Lie, KillCoordinator, StopCoordinator, CrashDatabase];
+            let mut round = [
+                KillWorkers,
+                PauseWorkers,
+                Lie,
+                Lie,
+                CutTunnels,
+                KillCoordinator,
+                StopCoordinator,
+                CrashDatabase,
+            ];
             round.shuffle(rng);
             for fault in round {
                 cluster.inflict(fault, rng);
@@ -191,6 +247,8 @@ fn no_wrong_product_no_lost_job_and_no_second_point() {
         cluster.workers.iter().map(|(_, front)| front.seen().len()).sum::<usize>(),
         holders.len()
     );
+    let cuts = cluster.relay.hindered() + cluster.tunnels.iter().map(Tunnelled::cuts).sum::<usize>();
+    println!("{cuts} tunnels were cut");
     println!(
         "jobs that named a liar: {}; lost a share: {}; drew fresh masks: {}; were taken over: {}",
         with("wrong"),

@@ -1,5 +1,5 @@
 //! A seeded fault campaign on hosted matrices. `SDMM_CAMPAIGN_JOBS` sizes it, as a count of writes,
-//! and `SDMM_CAMPAIGN_SEED` fixes the rows and the order of the faults.
+//! and `SDMM_CAMPAIGN_SEED` fixes the rows and the order of the faults. Every other worker dials out.
 
 use std::{
     collections::BTreeMap,
@@ -16,7 +16,7 @@ use rand::{RngExt, seq::SliceRandom};
 use serde_json::json;
 
 use crate::{
-    campaign::{ask_either, setting, two_coordinators},
+    campaign::{ask_either, join, setting, two_coordinators},
     support::{postgres::Postgres, *},
 };
 
@@ -29,20 +29,46 @@ enum Fault {
     Wipe,
     SwapDomains,
     Lie,
+    CutTunnels,
 }
 
 struct Cluster {
     coordinators: [Service; 2],
     workers: Vec<StandIn>,
+    /// Of each worker.
+    memberships: Vec<Membership>,
     database: Postgres,
     _storage: tempfile::TempDir,
+}
+
+struct Membership {
+    domain: String,
+    /// For a worker that dials out.
+    outbound: Option<(Caller, Tunnelled)>,
+}
+
+impl Membership {
+    fn new(coordinators: &[Service; 2], worker: &StandIn, domain: String, caller: Option<Caller>) -> Self {
+        let tunnel = join(coordinators, worker, &domain, caller.as_ref());
+        Self { domain, outbound: caller.zip(tunnel) }
+    }
 }
 
 impl Cluster {
     fn new() -> Self {
         let (coordinators, database, storage) =
             two_coordinators(&["--lease-seconds=1", "--max-attempts=100"]);
-        Self { workers: hosting_pool(&coordinators[0], DOMAINS), coordinators, database, _storage: storage }
+        let workers: Vec<_> = (0..DOMAINS).map(|_| StandIn::new(Act::Honest).hosting()).collect();
+        let join = |n: usize| {
+            Membership::new(&coordinators, &workers[n], format!("d{n}"), (n % 2 == 1).then(Caller::new))
+        };
+        Self {
+            memberships: (0..DOMAINS).map(join).collect(),
+            workers,
+            coordinators,
+            database,
+            _storage: storage,
+        }
     }
 
     fn apis(&self) -> [Api; 2] {
@@ -50,7 +76,6 @@ impl Cluster {
     }
 
     fn inflict(&mut self, fault: Fault, rng: &mut ChaCha8Rng) {
-        let apis = self.apis();
         let pause = Duration::from_millis(rng.random_range(200..900));
         let victim = rng.random_range(0..DOMAINS);
         match fault {
@@ -61,25 +86,37 @@ impl Cluster {
             }
             Fault::Wipe => self.workers[victim].keeping(|keeping| keeping.held.clear()),
             Fault::SwapDomains => {
-                let mut registered = self.coordinators[0].workers();
-                registered.shuffle(rng);
-                for worker in &registered[..2] {
-                    ask_either(&apis, 0, |api| {
-                        api.delete(&format!("/v1/workers/{}", worker["id"].as_str().unwrap()))
-                    });
-                }
-                for (worker, other) in [(&registered[0], &registered[1]), (&registered[1], &registered[0])] {
-                    ask_either(&apis, 1, |api| {
-                        api.post("/v1/workers", json!({"url": worker["url"], "domain": other["domain"]}))
-                    })
-                    .expect(201);
-                }
+                self.swap_domains([victim, (victim + rng.random_range(1..DOMAINS)) % DOMAINS])
             }
+            Fault::CutTunnels => self.tunnels().for_each(|tunnel| tunnel.cut_shares(true)),
             Fault::Lie => self.workers[victim].act(Act::Lie),
         }
         thread::sleep(pause);
         self.workers[victim].act(Act::Honest);
+        self.tunnels().for_each(|tunnel| tunnel.cut_shares(false));
         self.clear_quarantines();
+    }
+
+    fn tunnels(&self) -> impl Iterator<Item = &Tunnelled> {
+        self.memberships.iter().filter_map(|membership| Some(&membership.outbound.as_ref()?.1))
+    }
+
+    fn swap_domains(&mut self, pair: [usize; 2]) {
+        let apis = self.apis();
+        let callers = pair.map(|n| self.memberships[n].outbound.take().map(|(caller, _)| caller.restarted()));
+        let mut domains = pair.map(|n| self.memberships[n].domain.clone());
+        let registered = ask_either(&apis, 1, |api| api.get("/v1/workers")).expect(200);
+        for worker in registered["workers"].as_array().unwrap() {
+            if domains.iter().any(|domain| worker["domain"] == *domain) {
+                ask_either(&apis, 0, |api| {
+                    api.delete(&format!("/v1/workers/{}", worker["id"].as_str().unwrap()))
+                });
+            }
+        }
+        domains.reverse();
+        for ((n, domain), caller) in pair.into_iter().zip(domains).zip(callers) {
+            self.memberships[n] = Membership::new(&self.coordinators, &self.workers[n], domain, caller);
+        }
     }
 
     fn clear_quarantines(&self) {
@@ -140,7 +177,8 @@ fn no_wrong_answer_no_lost_row_and_no_second_point() {
         let rng = &mut rng(seed + 1);
         while !writer.is_finished() {
             use Fault::*;
-            let mut round = [KillCoordinator, KillCoordinator, CrashDatabase, Wipe, Wipe, SwapDomains, Lie];
+            let mut round =
+                [KillCoordinator, KillCoordinator, CrashDatabase, Wipe, Wipe, SwapDomains, Lie, CutTunnels];
             round.shuffle(rng);
             for fault in round {
                 cluster.inflict(fault, rng);

@@ -15,6 +15,8 @@ mod hosted_faults;
 mod large_jobs;
 mod lifecycle;
 mod misbehaviour;
+mod outbound;
+mod outbound_privacy;
 mod privacy;
 mod products;
 mod refusals;

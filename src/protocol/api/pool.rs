@@ -30,12 +30,19 @@ pub(crate) struct WorkerRequest {
 pub(crate) struct Worker {
     /// Names the worker in paths.
     pub id: String,
-    /// Its base URL.
+    /// Its base URL. An outbound worker's only names it, and is never dialled.
     #[schema(example = "http://127.0.0.1:9001")]
     pub url: String,
     /// Its trust domain.
     #[schema(example = "north")]
     pub domain: String,
+    /// Whether it dials out to the coordinators, which then never connect to it.
+    #[serde(default)]
+    pub outbound: bool,
+    /// For an outbound worker: how many of its two tunnels to this coordinator are open.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub tunnels: Option<usize>,
     /// False while it counts as down; `fault` then says why.
     pub healthy: bool,
     /// Why it counts as down.

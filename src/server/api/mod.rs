@@ -23,6 +23,7 @@ mod repeatable;
 mod results;
 mod trace;
 mod transfer;
+mod tunnels;
 mod waiting;
 mod workers;
 
@@ -97,7 +98,7 @@ pub(crate) fn router(coordinator: Arc<Coordinator>, config: Config) -> Router {
     let rate = rate::RateLimit::new(config.max_requests_per_second);
     let app =
         Arc::new(Api { coordinator, config, admin_hash, rate, transfers, readiness: Default::default() });
-    let router = routes().0.merge(page::routes()).merge(docs::routes());
+    let router = routes().0.merge(tunnels::routes()).merge(page::routes()).merge(docs::routes());
     http::with_fallbacks(router.with_state(app.clone()), "/docs lists them")
         .layer(middleware::from_fn(proxy::keep_prefix))
         .layer(middleware::from_fn_with_state(app, trace::request))

@@ -44,6 +44,14 @@ pub(super) fn is_local(peer: IpAddr, version: Version, headers: &HeaderMap) -> b
     peer.to_canonical().is_loopback() && version != Version::HTTP_10 && !is_forwarded
 }
 
+/// Whether every proxy on the way was reached over TLS. `None` if none says.
+pub(super) fn came_over_tls(headers: &HeaderMap) -> Option<bool> {
+    let values = headers.get_all("x-forwarded-proto").iter();
+    let schemes = values.flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    let is_tls = |scheme: &[u8]| matches!(&scheme.trim_ascii().to_ascii_lowercase()[..], b"https" | b"wss");
+    schemes.map(is_tls).reduce(|all, next| all && next)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -86,12 +86,12 @@ fn check(
 async fn register_worker(
     State(app): State<App>,
     registrar: Registrar,
-    Extension(Peer(peer)): Extension<Peer>,
+    Extension(peer): Extension<Peer>,
     version: Version,
     headers: HeaderMap,
     JsonBody(request): JsonBody<WorkerRequest>,
 ) -> Result<(StatusCode, Json<Worker>), Problem> {
-    let caller_is_local = !app.config.behind_proxy && proxy::is_local(peer, version, &headers);
+    let caller_is_local = !app.config.behind_proxy && proxy::is_local(peer.address, version, &headers);
     let worker = check(request, &app, registrar, caller_is_local)?;
     Ok((StatusCode::CREATED, Json(app.coordinator.pool.register_worker(worker).await?)))
 }

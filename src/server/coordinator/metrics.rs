@@ -31,6 +31,7 @@ pub(crate) struct Metrics {
     pub(super) jobs: Family<Word, Gauge>,
     pub(super) memory: Family<Word, Gauge>,
     pub(super) workers: Family<Pair, Gauge>,
+    pub(super) connections: Family<Pair, Gauge>,
 }
 
 impl Metrics {
@@ -80,6 +81,12 @@ impl Metrics {
             jobs: add(r, "jobs", "Live jobs on all coordinators, by status", Family::default()),
             memory: add(r, "memory_bytes", "The memory budget, by state", Family::default()),
             workers: add(r, "workers", "Workers, by domain and state", Family::default()),
+            connections: add(
+                r,
+                "connections",
+                "Workers, by domain and how they are connected",
+                Family::default(),
+            ),
             registry,
         }
     }

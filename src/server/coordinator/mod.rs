@@ -23,7 +23,7 @@ pub(crate) use config::Config;
 pub(crate) use hosting::{Answer, NewHostedMatrix, NewRows};
 pub(crate) use jobs::Submission;
 pub(crate) use metrics::Metrics;
-pub(crate) use pool::NewWorker;
+pub(crate) use pool::{Caller, NewWorker};
 pub(crate) use products::{Settings, Stated};
 use tokio_util::sync::CancellationToken;
 
@@ -99,6 +99,7 @@ impl Coordinator {
         tokio::join!(
             self.db.relay_events(),
             self.pool.follow(),
+            self.pool.attend_outbound_workers(),
             self.leases.take_over_abandoned(),
             self.hosting.keep(),
             self.keep_house()

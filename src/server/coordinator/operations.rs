@@ -19,7 +19,7 @@ impl Coordinator {
 
     /// The metrics as OpenMetrics text. The queue is left out while the database is away.
     pub(crate) async fn render_metrics(&self) -> String {
-        let Metrics { jobs, memory, workers, hosted_matrices, .. } = &*self.metrics;
+        let Metrics { jobs, memory, workers, connections, hosted_matrices, .. } = &*self.metrics;
         match self.db.live_jobs().await {
             Ok((queued, running)) => {
                 jobs.get_or_create(&[("status", "queued")]).set(queued);
@@ -32,7 +32,13 @@ impl Coordinator {
         memory.get_or_create(&[("state", "free")]).set(free as i64);
         memory.get_or_create(&[("state", "reserved")]).set((self.memory.total() - free) as i64);
         workers.clear();
+        connections.clear();
         for domain in self.pool.domains().iter() {
+            for replica in &domain.replicas {
+                connections
+                    .get_or_create(&[("domain", domain.name.clone()), ("state", replica.connection().into())])
+                    .inc();
+            }
             let (all, up) = (domain.replicas.len(), domain.healthy().count());
             let counts = if domain.quarantine.is_some() { [0, 0, all] } else { [up, all - up, 0] };
             for (state, count) in ["up", "down", "quarantined"].into_iter().zip(counts) {

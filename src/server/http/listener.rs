@@ -41,7 +41,10 @@ const MAX_CONNECTIONS: usize = 8192;
 
 /// Where a request came from. Every request has this extension.
 #[derive(Clone, Copy)]
-pub(crate) struct Peer(pub IpAddr);
+pub(crate) struct Peer {
+    pub address: IpAddr,
+    pub has_tls: bool,
+}
 
 pub(crate) struct Listener {
     socket: TcpListener,
@@ -117,7 +120,8 @@ impl Listener {
         while let Some((place, accepted)) = server.stop.run_until_cancelled(accept()).await {
             match accepted {
                 Ok((stream, peer)) => {
-                    let connection = server.clone().connect(stream, Peer(peer.ip()));
+                    let peer = Peer { address: peer.ip(), has_tls: server.tls.is_some() };
+                    let connection = server.clone().connect(stream, peer);
                     connections.spawn(async move {
                         connection.await;
                         drop(place);
@@ -149,7 +153,7 @@ impl Server {
         }
     }
 
-    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Unpin, peer: Peer) {
+    async fn converse(&self, stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static, peer: Peer) {
         let first_request = Notify::new();
         let service = service_fn(|mut request: Request<Incoming>| {
             first_request.notify_one();
@@ -158,7 +162,7 @@ impl Server {
         });
         let mut builder = http1::Builder::new();
         builder.timer(TokioTimer::new()).header_read_timeout(IDLE_TIMEOUT);
-        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+        let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service).with_upgrades());
         let served_and_crowded = async {
             timeout(self.head_timeout, first_request.notified()).await?;
             self.crowded.notified().await;

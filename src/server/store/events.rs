@@ -3,14 +3,14 @@
 //! They only save time. Each waiter also looks for itself now and then, so a lost one loses nothing.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeSet, HashMap, HashSet},
     convert::Infallible,
     io,
     sync::{
         Arc, Mutex,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use backon::{ConstantBuilder, Retryable};
@@ -24,13 +24,17 @@ use tokio::{
 };
 
 use super::{
-    db::{Db, Pool},
+    Result,
+    db::{Db, Pool, args},
     postgres::{self, CONNECT_TIMEOUT, Connections, within},
 };
 
 /// How often the server is asked whether it is still there.
 const HEARTBEAT: Duration = Duration::from_secs(3);
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_secs(7);
+
+/// Starts the notification by which a coordinator says that it runs. An older one takes it for a job's id.
+const COORDINATOR: &str = "coordinator ";
 
 #[derive(Default)]
 pub(crate) struct Events {
@@ -41,6 +45,10 @@ pub(crate) struct Events {
     /// A hosted matrix has changed, and [`Self::take_changed_hosted`] names it.
     pub hosted: Notify,
     changed_hosted: Mutex<HashSet<String>>,
+    /// A coordinator was heard for the first time.
+    pub coordinator_came: Notify,
+    /// When each was last heard.
+    coordinators: Mutex<HashMap<String, Instant>>,
     /// Postgres is announcing queued jobs, this process's own included.
     relaying: AtomicBool,
     jobs: Mutex<HashMap<String, watch::Sender<()>>>,
@@ -57,6 +65,19 @@ impl Events {
     pub(crate) fn watch_job(self: &Arc<Self>, id: &str) -> JobWatch {
         let receiver = self.jobs.lock().unwrap().entry(id.into()).or_default().subscribe();
         JobWatch { events: self.clone(), id: id.into(), receiver }
+    }
+
+    /// The ids of those that have announced themselves within this time. The others are forgotten.
+    pub(crate) fn coordinators_heard_within(&self, time: Duration) -> BTreeSet<String> {
+        let mut coordinators = self.coordinators.lock().unwrap();
+        coordinators.retain(|_, heard_at| heard_at.elapsed() < time);
+        coordinators.keys().cloned().collect()
+    }
+
+    fn coordinator_heard(&self, id: &str) {
+        if self.coordinators.lock().unwrap().insert(id.into(), Instant::now()).is_none() {
+            self.coordinator_came.notify_one();
+        }
     }
 
     /// Each wake-up costs a query, so one job gets one.
@@ -100,6 +121,12 @@ impl Drop for JobWatch {
 }
 
 impl Db {
+    /// Tells every coordinator that the one of this id runs. Nothing is stored, so it must be repeated.
+    pub(crate) async fn announce_coordinator(&self, id: &str) -> Result<()> {
+        let Pool::Postgres(_) = &self.pool else { return Ok(()) };
+        self.change("SELECT pg_notify('sdmm', $1)", args![&format!("{COORDINATOR}{id}")]).await.map(drop)
+    }
+
     /// Passes on other coordinators' notifications, for ever. SQLite has no others.
     pub(crate) async fn relay_events(&self) {
         let Pool::Postgres(connections) = &self.pool else { return };
@@ -142,6 +169,7 @@ impl Db {
             {
                 "queue" => self.events.queue.notify_one(),
                 "pool" => self.events.pool.notify_one(),
+                other if let Some(id) = other.strip_prefix(COORDINATOR) => self.events.coordinator_heard(id),
                 id => {
                     if id.starts_with(super::HOSTED_PREFIX) {
                         self.events.hosted_changed(id);

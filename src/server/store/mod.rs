@@ -45,7 +45,7 @@ pub(crate) use matrices::MatrixRow;
 pub(crate) use queue::JobEnd;
 pub(crate) use seal::StorageKeys;
 pub(crate) use usage::Holding;
-pub(crate) use workers::{QuarantineRow, WorkerRow};
+pub(crate) use workers::{Enrolled, OUTBOUND_SCHEME, QuarantineRow, WorkerRow};
 
 pub(crate) type Millis = i64;
 

@@ -29,7 +29,7 @@ pub(super) struct Metrics {
 }
 
 impl Metrics {
-    pub(super) fn new() -> Self {
+    pub(super) fn new(tunnels: Gauge) -> Self {
         let mut metrics = Self {
             registry: Registry::with_prefix("sdmm_worker"),
             damaged: Counter::default(),
@@ -50,6 +50,7 @@ impl Metrics {
         registry.register("shares", "Shares held", metrics.shares.clone());
         registry.register("held_bytes", "The room for shares, by state", metrics.held.clone());
         registry.register("memory_bytes", "The memory budget, by use", metrics.memory.clone());
+        registry.register("tunnels", "Open tunnels to coordinators", tunnels);
         metrics
     }
 

@@ -1,12 +1,14 @@
 //! The worker's server: it multiplies matrices modulo a prime, holds some by name, and knows nothing else.
 //!
 //! `routes` reads requests. `shares` keeps the held matrices, in memory or in a `directory` of
-//! `file`s, and `pass` answers the queries of one together.
+//! `file`s, and `pass` answers the queries of one together. `outbound` serves the routes to coordinators
+//! that cannot connect to the worker.
 
 mod body;
 mod directory;
 mod file;
 mod metrics;
+mod outbound;
 mod pass;
 mod quota;
 mod routes;
@@ -17,19 +19,28 @@ mod threads;
 use std::{
     path::PathBuf,
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
 };
 
 use anyhow::ensure;
 use axum::Router;
 use indicatif::HumanBytes;
+use prometheus_client::metrics::gauge::Gauge;
 use secrecy::{ExposeSecret, SecretString};
 use tokio::sync::Semaphore;
 
+pub(crate) use self::outbound::Outbound;
 use self::{metrics::Metrics, quota::Quota, shares::Shares, threads::Threads};
 use crate::{math::field, protocol::secret, server::resources::Budget};
 
 /// Bounds the index of shares, and the reply that lists them.
 const MAX_SHARES: u64 = 1 << 16;
+
+/// A worker that dies without leaving is forgotten after this long.
+pub(crate) const LEASE: Duration = Duration::from_secs(120);
+/// One with shares on its disk is waited for longer than `--replace-seconds` is by default. If its
+/// domain left the pool, every hosted matrix would move to a spare for the sake of a restart.
+pub(crate) const KEEPING_LEASE: Duration = Duration::from_secs(1800);
 
 pub(crate) struct Config {
     pub threads: usize,
@@ -57,6 +68,8 @@ pub(crate) struct Host {
     lasting_count: Quota,
     data_dir: Option<PathBuf>,
     secret_hash: Option<String>,
+    /// Those that are open, if the worker dials out.
+    tunnels: Gauge,
 }
 
 impl Host {
@@ -84,6 +97,7 @@ impl Host {
             lasting_count: Quota::new(MAX_SHARES),
             data_dir: config.data_dir,
             secret_hash: config.secret.map(|secret| secret::hash(secret.expose_secret())),
+            tunnels: Gauge::default(),
         }))
     }
 
@@ -101,7 +115,7 @@ struct Worker {
 
 /// A new worker, which holds shares of its own.
 pub(crate) fn router(host: &Arc<Host>) -> anyhow::Result<Router> {
-    let metrics = Metrics::new();
+    let metrics = Metrics::new(host.tunnels.clone());
     let shares = Shares::open(host.clone(), metrics.damaged.clone())?;
     Ok(routes::router(Arc::new(Worker { host: host.clone(), shares, metrics })))
 }

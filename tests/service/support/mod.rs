@@ -7,8 +7,10 @@ pub mod ports;
 #[cfg(feature = "postgres-tests")]
 pub mod postgres;
 mod process;
+mod relay;
 mod residues;
 mod stand_in;
+mod tunnels;
 
 use std::time::{Duration, Instant};
 
@@ -16,8 +18,10 @@ pub use api::{ADMIN_KEY, Api, Reply};
 pub use hosted::{Hosted, assert_kept_privately, hosting_pool, secret_rows};
 pub use oracle::{Rows, inverse, json_rows, product, random, rng};
 pub use process::{Database, Process, Service, command};
+pub use relay::{Passage, Relay};
 pub use residues::LargeProduct;
 pub use stand_in::{Act, Share, StandIn};
+pub use tunnels::{Caller, Tunnelled};
 
 /// Generous, since it is reached only by a test that fails.
 pub const DEADLINE: Duration = Duration::from_secs(120);

@@ -28,8 +28,24 @@ pub struct Process {
 impl Process {
     /// Not yet started.
     pub fn new(subcommand: &str, flags: &[&str]) -> Self {
-        let (home, port) = (tempfile::tempdir().unwrap(), ports::unused());
-        let mut command = command(&[subcommand, "--listen", &format!("127.0.0.1:{port}")]);
+        let port = ports::unused();
+        Self::of(command(&[subcommand, "--listen", &format!("127.0.0.1:{port}")]), flags, port)
+    }
+
+    /// An outbound worker, which is started and has no port.
+    pub fn outbound(coordinator: &str, key: &str, flags: &[&str]) -> Self {
+        let mut worker = Self::of(
+            command(&["worker", "--threads=1", "--outbound", "--coordinator", coordinator]),
+            flags,
+            0,
+        );
+        worker.command.env("SDMM_API_KEY", key);
+        worker.spawn();
+        worker
+    }
+
+    fn of(mut command: Command, flags: &[&str], port: u16) -> Self {
+        let home = tempfile::tempdir().unwrap();
         command.args(flags).current_dir(&home).env("SDMM_ADMIN_KEY", ADMIN_KEY);
         command.stderr(fs::File::options().create(true).append(true).open(home.path().join("log")).unwrap());
         Self { home, port, command, child: None }

@@ -258,10 +258,7 @@ impl Run<'_> {
     async fn admit(&self, replica: &Replica, placement: &str) -> store::Result<bool> {
         let (Hosting { db, pool, .. }, domain) = (self.hosting, &replica.row.domain);
         let outsiders = db.recipients_outside(placement, domain).await?;
-        let domains = pool.domains();
-        let mut replicas = domains.iter().filter(|other| other.name == *domain).flat_map(|own| &own.replicas);
-        let has_taken_one_in = replicas.any(|other| outsiders.contains(&other.row.endpoint));
-        Ok(!has_taken_one_in
+        Ok(!pool.has_any_of(domain, &outsiders)
             && db.admit_recipient(placement, &replica.row.endpoint, domain, store::now()).await?)
     }
 

@@ -1,18 +1,23 @@
 //! The registered workers, by trust domain: this coordinator's copy of the database's list.
 //!
 //! `registry` adds and removes workers, and `replica` follows each one's health. `shares` asks what they hold,
-//! and `link` sends them shares. Every request to a worker goes through here.
+//! and `link` sends them shares. Every request to a worker goes through here, and leaves by a replica's `transport`.
+//! `outbound` takes in the workers that dial out, whose transport is their `tunnels`.
 
 mod link;
 mod metering;
+mod outbound;
 mod registry;
 mod replica;
 mod shares;
+mod transport;
+mod tunnel;
+mod tunnels;
 
 use std::{
     collections::{BTreeMap, HashMap, HashSet},
     sync::{Arc, RwLock},
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use backon::Retryable;
@@ -20,14 +25,15 @@ use futures_util::TryFutureExt;
 use tokio::{
     sync::{Mutex, watch},
     task::JoinHandle,
+    time::timeout,
 };
 
-use self::metering::Metering;
-pub(crate) use self::registry::NewWorker;
 pub(super) use self::{
     link::{Link, Route, Tiles},
     replica::{InFlight, Rank, Replica},
 };
+use self::{metering::Metering, outbound::Outbound};
+pub(crate) use self::{outbound::Caller, registry::NewWorker};
 use super::{Metrics, availability::UNTIL_IT_WORKS};
 use crate::{
     engine::{self, Tile, hosted::News},
@@ -40,7 +46,10 @@ use crate::{
 };
 
 /// How often to read the list without being woken.
-const REFRESH: Duration = Duration::from_secs(10);
+const REFRESH: Duration = Duration::from_secs(9);
+/// The same while the pool has outbound workers. A removed one's tunnels must close within five seconds,
+/// even if the notification is lost.
+const REFRESH_WITH_TUNNELS: Duration = Duration::from_secs(3);
 
 /// One operator, cloud account or host. It is one logical worker, however many replicas it has.
 pub(crate) struct Domain {
@@ -82,6 +91,7 @@ pub(crate) struct Pool {
     holdings_changed: watch::Sender<()>,
     /// Held while refreshing, so that an older list never replaces a newer one.
     refreshing: Mutex<()>,
+    outbound: Outbound,
 }
 
 impl Pool {
@@ -105,6 +115,7 @@ impl Pool {
             accused: RwLock::default(),
             changes: watch::Sender::new(()),
             refreshing: Mutex::new(()),
+            outbound: Outbound::new(),
         }
     }
 
@@ -199,7 +210,11 @@ impl Pool {
     /// Keeps the copy current, for ever.
     pub(crate) async fn follow(&self) {
         loop {
-            let _ = tokio::time::timeout(REFRESH, self.db.events.pool.notified()).await;
+            let began = Instant::now();
+            while timeout(REFRESH_WITH_TUNNELS, self.db.events.pool.notified()).await.is_err()
+                && began.elapsed() < REFRESH
+                && !self.has_outbound_workers()
+            {}
             if let Err(error) = self.refresh().await {
                 tracing::debug!(error = error.to_string(), "cannot read the list of workers");
             }

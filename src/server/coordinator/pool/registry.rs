@@ -31,11 +31,7 @@ impl Pool {
     /// Adds the worker, or renews it.
     pub(crate) async fn register_worker(&self, worker: NewWorker) -> Result<Worker, Problem> {
         let row = worker.into_row();
-        let others = self.workers(Some(&row.domain)).iter().filter(|other| other.url != row.url).count();
-        if others >= MAX_REPLICAS {
-            return Err(Kind::InvalidRequest
-                .because(format!("a domain may have {MAX_REPLICAS} workers; remove some first")));
-        }
+        self.check_room_for(&row)?;
         let taken = || {
             Kind::WorkerTaken.because("that URL is registered in another domain; have it removed there first")
         };
@@ -51,6 +47,28 @@ impl Pool {
         registered.ok_or_else(|| {
             Kind::InvalidRequest.because("this coordinator cannot verify that worker; give its `certificate`")
         })
+    }
+
+    pub(super) fn check_room_for(&self, row: &WorkerRow) -> Result<(), Problem> {
+        let domains = self.domains();
+        let replicas =
+            domains.iter().filter(|domain| domain.name == row.domain).flat_map(|domain| &domain.replicas);
+        if replicas.filter(|other| other.row.url != row.url).count() >= MAX_REPLICAS {
+            return Err(Kind::InvalidRequest
+                .because(format!("a domain may have {MAX_REPLICAS} workers; remove some first")));
+        }
+        Ok(())
+    }
+
+    /// Whether a worker with one of these endpoints is in the domain. An outbound worker that moves to another
+    /// domain leaves a replica behind until its lease ends, and that one does not count while it is down.
+    pub(crate) fn has_any_of(&self, domain: &str, endpoints: &[String]) -> bool {
+        let domains = self.domains();
+        let all = || domains.iter().flat_map(|domain| &domain.replicas);
+        let has_moved_on =
+            |replica: &Replica| !replica.is_up() && all().any(|other| other.row.started_after(&replica.row));
+        let mut own = all().filter(|replica| replica.row.domain == domain);
+        own.any(|replica| endpoints.contains(&replica.row.endpoint) && !has_moved_on(replica))
     }
 
     /// With a `domain`, only a worker of that domain is removed.
@@ -131,6 +149,8 @@ fn describe_worker(domain: &Domain, replica: &Replica) -> Worker {
         id: replica.id.clone(),
         url: replica.row.url.clone(),
         domain: domain.name.clone(),
+        outbound: replica.row.is_outbound(),
+        tunnels: replica.tunnels().map(|tunnels| tunnels.count().unwrap_or(0)),
         healthy: fault.is_none(),
         fault,
         quarantined: domain.quarantine.is_some(),

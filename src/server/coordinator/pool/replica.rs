@@ -9,16 +9,21 @@ use std::{
     time::{Duration, Instant},
 };
 
-use reqwest::header::{AUTHORIZATION, HeaderMap};
-use tokio::{sync::watch, time::sleep};
+use reqwest::{Method, Response};
+use tokio::{
+    sync::{Notify, watch},
+    time::{sleep, timeout},
+};
 
-use super::link::LinkError;
+use super::{
+    link::LinkError,
+    transport::{Call, CallError, Transport},
+    tunnel::Loss,
+    tunnels::Tunnels,
+};
 use crate::{
     engine::{Withdrawal, hosted::Listing},
-    protocol::{
-        address::{BaseUrl, NamedBy, PlainHttp},
-        outbound, tls, wire,
-    },
+    protocol::{address::PlainHttp, wire},
     server::{resources::uptime, store::WorkerRow},
 };
 
@@ -33,15 +38,16 @@ const SUSPICION: Duration = Duration::from_secs(30);
 
 pub(crate) struct Replica {
     pub id: String,
-    pub url: BaseUrl,
     pub row: WorkerRow,
-    pub(super) client: reqwest::Client,
+    transport: Transport,
     listing: Mutex<Listing>,
     /// Held while it is asked what it holds, and while the sweep deletes there.
     pub(super) being_listed: Arc<tokio::sync::Mutex<()>>,
     pub(super) being_swept: Arc<tokio::sync::Mutex<()>>,
-    /// Why it is down. It counts as up until there is a reason.
+    /// Why it is down. An inbound replica counts as up until there is a reason.
     fault: watch::Sender<Option<String>>,
+    /// Ends the pause before the next probe.
+    probe_wanted: Arc<Notify>,
     pool_changes: watch::Sender<()>,
     in_flight: AtomicUsize,
     has_left: AtomicBool,
@@ -63,22 +69,15 @@ impl Replica {
         plain: PlainHttp,
         pool_changes: watch::Sender<()>,
     ) -> anyhow::Result<Self> {
-        let url = BaseUrl::parse(&row.url, plain)?;
-        let mut headers = HeaderMap::new();
-        if let Some(secret) = &row.secret {
-            headers.insert(AUTHORIZATION, outbound::authorization(&secret.as_str().into())?);
-        }
-        let named_by = if row.key_id.is_some() { NamedBy::WorkerKey } else { NamedBy::Owner };
-        let pins = row.certificate.as_deref().map(tls::pins).transpose()?;
         Ok(Self {
             id: row.id.clone(),
-            client: outbound::client(&url, named_by, pins).default_headers(headers).build()?,
-            url,
+            transport: Transport::new(&row, plain)?,
+            fault: watch::Sender::new(row.is_outbound().then(|| Loss::Unseen.to_string())),
+            probe_wanted: Arc::default(),
             listing: Mutex::new(Listing::new(row.domain.as_str().into(), uptime())),
             being_listed: Arc::default(),
             being_swept: Arc::default(),
             row,
-            fault: watch::Sender::new(None),
             pool_changes,
             in_flight: AtomicUsize::new(0),
             has_left: AtomicBool::new(false),
@@ -117,6 +116,9 @@ impl Replica {
 
     pub(super) fn mark_left(&self) {
         self.has_left.store(true, Relaxed);
+        if let Some(tunnels) = self.tunnels() {
+            tunnels.closing.cancel();
+        }
     }
 
     pub(super) fn mark_down(&self, cause: &str) {
@@ -150,8 +152,31 @@ impl Replica {
         self.history.lock().unwrap().probe_times.iter().min().copied()
     }
 
-    pub(super) fn probe(&self) -> impl Future<Output = reqwest::Result<reqwest::Response>> + use<> {
-        self.client.get(self.url.join(wire::HEALTH_PATH)).timeout(PROBE_TIMEOUT).send()
+    /// `None` for an inbound replica.
+    pub(super) fn tunnels(&self) -> Option<&Tunnels> {
+        self.transport.tunnels()
+    }
+
+    /// How it is connected, or why an outbound one is not, in a word.
+    pub(crate) fn connection(&self) -> &'static str {
+        self.tunnels().map_or("inbound", |tunnels| tunnels.count().map_or_else(Loss::name, |_| "outbound"))
+    }
+
+    pub(super) async fn send(&self, call: Call) -> Result<Response, CallError> {
+        self.transport.send(call).await
+    }
+
+    pub(super) async fn probe(&self) -> Result<(), CallError> {
+        let reply = timeout(PROBE_TIMEOUT, self.send(Call::new(Method::GET, wire::HEALTH_PATH))).await;
+        match reply.map_err(|_| CallError::Broken("its health check timed out".into()))??.status() {
+            status if status.is_success() => Ok(()),
+            // Only the status's number: the words after it are the worker's.
+            status => Err(CallError::Broken(format!("its health check replied {}", status.as_u16()))),
+        }
+    }
+
+    pub(super) fn probe_soon(&self) {
+        self.probe_wanted.notify_one();
     }
 
     /// Probes until the replica leaves the pool.
@@ -159,15 +184,7 @@ impl Replica {
         let mut misses = 0;
         while let Some(this) = replica.upgrade() {
             let began = Instant::now();
-            let probe = this.probe().await;
-            let refused = probe.as_ref().is_err_and(reqwest::Error::is_connect);
-            // Only the status's number: the words after it are the worker's.
-            let verdict = match probe.map(|reply| reply.status()) {
-                Ok(status) if status.is_success() => Ok(()),
-                Ok(status) => Err(format!("its health check replied {}", status.as_u16())),
-                Err(error) => Err(outbound::root_cause(&error)),
-            };
-            match verdict {
+            match this.probe().await {
                 Ok(()) => {
                     misses = 0;
                     this.history.lock().unwrap().note_probe(began.elapsed());
@@ -176,17 +193,26 @@ impl Replica {
                         this.pool_changes.send_replace(());
                     }
                 }
+                // In a tunnel, the probe's reply may be waiting behind answers.
+                Err(CallError::Broken(_))
+                    if this.tunnels().is_some_and(|tunnels| tunnels.has_answered_since(began)) => {}
                 // One slow reply may be a busy moment; a refused connection is not.
-                Err(_) if misses == 0 && !refused => misses = 1,
-                Err(cause) => this.mark_down(&cause),
+                Err(CallError::Broken(_)) if misses == 0 => misses = 1,
+                Err(cause) => this.mark_down(&cause.to_string()),
             }
-            let mut fault = this.fault.subscribe();
+            let (mut fault, wanted) = (this.fault.subscribe(), this.probe_wanted.clone());
             let was_first = this.history.lock().unwrap().probe_times.len() == 1 && this.is_up();
             drop(this);
-            sleep(PROBE_WHEN_DOWN).await;
-            if misses == 0 && !was_first {
-                let pause = PROBE_WHEN_UP.mul_f64(rand::random_range(0.7..1.1));
-                let _ = tokio::time::timeout(pause, fault.wait_for(Option::is_some)).await;
+            let pause = async {
+                sleep(PROBE_WHEN_DOWN).await;
+                if misses == 0 && !was_first {
+                    let pause = PROBE_WHEN_UP.mul_f64(rand::random_range(0.7..1.1));
+                    let _ = timeout(pause, fault.wait_for(Option::is_some)).await;
+                }
+            };
+            tokio::select! {
+                () = pause => {}
+                () = wanted.notified() => {}
             }
         }
     }

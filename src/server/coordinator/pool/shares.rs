@@ -3,10 +3,10 @@
 use std::{sync::Arc, time::Duration};
 
 use futures_util::{StreamExt, future::join_all, stream};
-use reqwest::StatusCode;
+use reqwest::{Method, StatusCode};
 use tokio::{sync::watch, task::JoinHandle, time::timeout};
 
-use super::{Domain, Pool, Replica};
+use super::{Domain, Pool, Replica, transport::Call};
 use crate::{
     engine::hosted::{
         self, Holders, Listed, Listing, News, Room, ShareName, Site,
@@ -113,7 +113,8 @@ impl Pool {
                 .map(|own| own.replicas.len());
             let most_bytes = LISTING_BYTES / replicas.unwrap_or(1).max(1);
             let cursor = replica.listing().ask(uptime());
-            let listed = this.fetch_listing(&replica, cursor, most_bytes).await.unwrap_or(Listed::NoReply);
+            let fetched = timeout(LISTING_TIMEOUT, this.fetch_listing(&replica, cursor, most_bytes)).await;
+            let listed = fetched.ok().flatten().unwrap_or(Listed::NoReply);
             let listed_since = replica.listing().listed_since();
             if replica.is_up() {
                 this.update_listing(&replica, |listing| {
@@ -132,11 +133,10 @@ impl Pool {
         cursor: Option<String>,
         most_bytes: usize,
     ) -> Option<Listed> {
-        let mut request = replica.client.get(replica.url.join(wire::SHARES_PATH)).timeout(LISTING_TIMEOUT);
-        if let Some(cursor) = &cursor {
-            request = request.query(&[(wire::SINCE, cursor)]);
-        }
-        let mut reply = request.send().await.ok()?;
+        // A cursor has only the characters of a share's name, so it needs no escaping.
+        let query = cursor.as_ref().map(|cursor| format!("?{}={cursor}", wire::SINCE)).unwrap_or_default();
+        let call = Call::new(Method::GET, format!("{}{query}", wire::SHARES_PATH));
+        let mut reply = replica.send(Call { most_reply_bytes: most_bytes as u64, ..call }).await.ok()?;
         match reply.status() {
             StatusCode::OK => {}
             StatusCode::NOT_FOUND | StatusCode::METHOD_NOT_ALLOWED | StatusCode::NOT_IMPLEMENTED
@@ -158,10 +158,9 @@ impl Pool {
     }
 
     pub(crate) async fn delete_share(&self, replica: &Replica, name: ShareName) {
-        let request =
-            replica.client.delete(replica.url.join(&wire::share_path(&name.text(&self.installation))));
+        let call = Call::new(Method::DELETE, wire::share_path(&name.text(&self.installation)));
         if !replica.has_left()
-            && request.timeout(DELETE_TIMEOUT).send().await.is_ok_and(|reply| reply.status().is_success())
+            && matches!(timeout(DELETE_TIMEOUT, replica.send(call)).await, Ok(Ok(reply)) if reply.status().is_success())
         {
             self.update_listing(replica, |listing| listing.remove(name));
         }

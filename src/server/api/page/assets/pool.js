@@ -57,10 +57,11 @@ function row(domain, state, clear) {
     h("td.muted", inHand > 0 ? count(inHand, "request") : "idle"));
 }
 
-function replica({ id, url, pinned, fault }) {
+function replica({ id, url, pinned, outbound, tunnels, fault }) {
   return h("li", { "data-key": id },
     h("code", url),
     pinned && h("span.muted.small", " pinned certificate"),
+    outbound && h("span.muted.small", ` dials out, ${count(tunnels, "tunnel")}`),
     fault && h("div.muted.small", `✕ Down: ${fault}`));
 }
 

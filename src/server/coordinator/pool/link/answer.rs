@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use reqwest::{Response, header};
 
-use super::{LinkError, Request};
+use super::{CallError, LinkError, Request};
 use crate::{
     engine::{CHUNK_BYTES, cuts},
     math::field::Shape,
@@ -96,7 +96,7 @@ impl AnswerBody<'_> {
     /// Up to `most` bytes, and none only at the end.
     async fn next(&mut self, most: usize) -> Result<Bytes, LinkError> {
         while self.unread.is_empty() {
-            let Some(chunk) = self.reply.chunk().await? else { break };
+            let Some(chunk) = self.reply.chunk().await.map_err(CallError::from)? else { break };
             self.metrics.bytes_received.inc_by(chunk.len() as u64);
             self.unread = chunk;
         }

@@ -11,19 +11,19 @@ mod tiles;
 use std::{sync::Arc, time::Duration};
 
 use backon::{ExponentialBuilder, Retryable};
-use reqwest::{StatusCode, header};
+use reqwest::StatusCode;
 use tokio::sync::{Mutex, OwnedMutexGuard};
 
 use self::body::Upload;
 pub(crate) use self::{route::Route, tiles::Tiles};
-use super::{Pool, Replica};
+use super::{
+    Pool, Replica,
+    transport::{Call, CallError},
+};
 use crate::{
     engine::{Exchange, Failure, UNSPLIT_BYTES},
     math::code::{ShareRequest, Withdrawn},
-    protocol::{
-        outbound::root_cause,
-        wire::{self, WireError},
-    },
+    protocol::wire::{self, WireError},
     server::resources::uptime,
 };
 
@@ -78,12 +78,11 @@ impl LinkError {
     }
 }
 
-impl From<reqwest::Error> for LinkError {
-    fn from(error: reqwest::Error) -> Self {
-        if error.is_connect() {
-            Self::Unreachable(root_cause(&error))
-        } else {
-            Self::Broken(root_cause(&error))
+impl From<CallError> for LinkError {
+    fn from(error: CallError) -> Self {
+        match error {
+            CallError::Unreachable(cause) => Self::Unreachable(cause),
+            CallError::Broken(cause) => Self::Broken(cause),
         }
     }
 }
@@ -152,12 +151,10 @@ impl Link<'_> {
         let opening = route.header(request.prime(), share);
         let length = size_of_val(&opening[..]) as u64 + sent.operand_bytes();
         let upload = Upload::new(turn);
-        let sending = (replica.client.request(method, replica.url.join(&path)))
-            .header(header::CONTENT_TYPE, wire::MEDIA_TYPE)
-            .header(header::CONTENT_LENGTH, length)
-            .body(body::encode(request, sent, opening, upload.clone())?);
+        let body = Some((length, body::encode(request, sent, opening, upload.clone())?));
+        let most_reply_bytes = product.map_or(0, |(shape, _)| shape.product_bytes());
         pool.metrics.bytes_sent.inc_by(length);
-        let reply = sending.send().await?;
+        let reply = replica.send(Call { method, path, body, most_reply_bytes }).await?;
 
         let replied = uptime();
         let claimed_work =
@@ -180,7 +177,7 @@ impl Link<'_> {
             metered.exchange = Some(Exchange {
                 domain: replica.row.domain.as_str().into(),
                 sent_bytes: length,
-                received_bytes: product.map_or(0, |(shape, _)| shape.product_bytes()),
+                received_bytes: most_reply_bytes,
                 product,
                 round_trip: replica.round_trip().unwrap_or_default(),
                 began,
@@ -196,12 +193,13 @@ impl Link<'_> {
 
 /// A request that has to wait has its connection opened meanwhile. Otherwise the handshakes with a distant
 /// worker would follow one another too.
-async fn take_turn(turns: &Arc<Mutex<()>>, replica: &Replica) -> OwnedMutexGuard<()> {
+async fn take_turn(turns: &Arc<Mutex<()>>, replica: &Arc<Replica>) -> OwnedMutexGuard<()> {
     if let Ok(turn) = turns.clone().try_lock_owned() {
         return turn;
     }
     if replica.round_trip() > Some(NEARBY) && !replica.has_left() {
-        tokio::spawn(replica.probe());
+        let replica = replica.clone();
+        tokio::spawn(async move { replica.probe().await });
     }
     turns.clone().lock_owned().await
 }
