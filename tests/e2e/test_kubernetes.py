@@ -54,7 +54,17 @@ def test_everything_selects_the_pods(kinds, workload):
         assert scaled["name"] == workload["metadata"]["name"]
     else:
         assert "HorizontalPodAutoscaler" not in kinds
-        assert workload["spec"]["serviceName"] == kinds["Service"]["metadata"]["name"]
+        if "SDMM_OUTBOUND" not in kinds["ConfigMap"]["data"]:
+            assert workload["spec"]["serviceName"] == kinds["Service"]["metadata"]["name"]
+
+
+def test_only_pods_that_do_not_dial_out_can_be_reached(kinds, workload):
+    (container,) = workload["spec"]["template"]["spec"]["containers"]
+    policy, dials_out = kinds["NetworkPolicy"]["spec"], "SDMM_OUTBOUND" in kinds["ConfigMap"]["data"]
+    probes = [container[f"{kind}Probe"] for kind in ("startup", "liveness", "readiness")]
+    ways_in = ["ingress" in policy, "ports" in container, *("httpGet" in probe for probe in probes)]
+    assert "Ingress" in policy["policyTypes"] and ways_in == [not dials_out] * len(ways_in)
+    assert not (dials_out and "Service" in kinds)
 
 
 def test_shares_are_kept_on_a_claimed_volume_or_not_on_disk(kinds, workload):

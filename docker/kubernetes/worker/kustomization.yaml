@@ -1,5 +1,5 @@
 # One trust domain, whose pods the coordinators can reach by address. Each pod enrols as a replica.
-# Where they cannot, use ../worker-balanced. It needs one Secret:
+# Where they cannot, use ../worker-outbound. It needs one Secret:
 #   sdmm-worker  api.key (the domain's worker key), ca.crt (the coordinator's certificate or authority)
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization

@@ -17,7 +17,7 @@ spec:
       ports:
         - {port: 53, protocol: UDP}
         - {port: 53, protocol: TCP}
-    # Enrolment. Narrow it to the coordinators. In this cluster, their Service leads to port 8443.
+    # Enrolment and tunnels. Narrow it to the coordinators. In this cluster, their Service leads to port 8443.
     - to:
         # Under Cilium an address block matches no pod.
         - namespaceSelector: {}
