@@ -78,7 +78,7 @@ impl Caller {
         let (identity, now) = (hello.identity.expose_secret(), store::now());
         let started_at = now - hello.uptime.as_millis() as Millis;
         WorkerRow {
-            id: secret::new_id("wrk"),
+            id: store::new_id("wrk"),
             url: format!("{OUTBOUND_SCHEME}{}", &secret::hash(format!("url {identity} {domain}"))[..24]),
             // The same in every domain, so that hosting knows a directory that has moved.
             endpoint: format!("{OUTBOUND_SCHEME}{}", secret::hash(format!("endpoint {identity}"))),
