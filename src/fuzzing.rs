@@ -4,7 +4,7 @@ use std::io::{self, Read, Write};
 
 use crate::format::{self, Format, Limits, ReadError, ReadOptions};
 use crate::math::matrix::Matrix;
-use crate::protocol::wire::{Header, ResidueBuffer, WireError};
+use crate::protocol::wire::{Header, ResidueBuffer, StackHeader, WireError, is_share_name};
 
 const LIMITS: Limits = Limits { max_entries: 1 << 10, max_bytes: 1 << 18 };
 
@@ -115,6 +115,17 @@ pub fn wire(data: &[u8]) {
     }
 }
 
+/// The input is a query of a stack. What is accepted has safe names, and is the only way to write them.
+pub fn stack(data: &[u8]) {
+    let Some((opening, rest)) = data.split_first_chunk() else { return };
+    let Ok(header) = StackHeader::parse(opening) else { return };
+    assert!(header.names_len() < 1 << 20 && header.body_len() > header.names_len() as u64);
+    let Some(Ok(names)) = rest.get(..header.names_len()).map(|bytes| header.names(bytes)) else { return };
+    assert!(names.iter().all(|name| is_share_name(name)));
+    let written = StackHeader::opening(header.right, &names);
+    assert_eq!(bytemuck::cast_slice::<_, u8>(&written), &data[..StackHeader::LEN + header.names_len()]);
+}
+
 fn limited() -> ReadOptions {
     ReadOptions { limits: LIMITS, ..ReadOptions::default() }
 }
@@ -197,7 +208,7 @@ mod tests {
     #[test]
     fn every_target_passes_its_seeds_and_changes_to_them() {
         type Target = fn(&[u8]);
-        let targets: [(&str, Target); 12] = [
+        let targets: [(&str, Target); 13] = [
             ("gzip", gzip),
             ("json", json),
             ("market", market),
@@ -206,6 +217,7 @@ mod tests {
             ("octave", octave),
             ("records", records),
             ("safetensors", safetensors),
+            ("stack", stack),
             ("table", table),
             ("vecs", vecs),
             ("wire", wire),

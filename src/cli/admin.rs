@@ -101,12 +101,15 @@ pub(super) enum KeysCommand {
     Create {
         /// Who or what it is for
         name: String,
-        /// What it may do [default: worker with --domain, else client]
+        /// What it may do [default: worker with --domain, reader with --reader, else client]
         #[arg(long, value_parser = one_of(&Role::ALL, Role::name))]
         role: Option<Role>,
         /// The trust domain that a worker key enrols in
         #[arg(long)]
         domain: Option<String>,
+        /// Make a key that can only describe, multiply and search these hosted matrices
+        #[arg(long, value_name = "ID", num_args = 1..)]
+        reader: Option<Vec<String>>,
     },
     /// Revoke a key, and remove the workers that it enrolled
     Revoke { id: String },
@@ -136,9 +139,11 @@ pub(super) async fn keys(Manage { command, json, server }: KeysArgs) -> anyhow::
                 list.keys.into_iter().map(row),
             ))
         }
-        KeysCommand::Create { name, role, domain } => {
-            let role = role.unwrap_or(if domain.is_some() { Role::Worker } else { Role::Client });
-            let request = client.request(Method::POST, "/v1/keys").json(&KeyRequest { name, role, domain });
+        KeysCommand::Create { name, role, domain, reader: hosted } => {
+            let implied = domain.as_ref().map(|_| Role::Worker).or(hosted.as_ref().map(|_| Role::Reader));
+            let role = role.or(implied).unwrap_or(Role::Client);
+            let request =
+                client.request(Method::POST, "/v1/keys").json(&KeyRequest { name, role, domain, hosted });
             let key: Key = client.json(request).await?;
             if json {
                 return print_json(&key);

@@ -8,7 +8,7 @@ use std::{
 use reqwest::Method;
 
 use super::{
-    args::{CodeArgs, NumberArgs},
+    args::{CodeArgs, NumberArgs, one_of},
     exit::Stop,
     hosted,
     input::Input,
@@ -20,11 +20,14 @@ use super::{
     remote::ServerArgs,
     signals,
 };
-use crate::{math::number::Operand, protocol::api::HostRequest};
+use crate::{
+    math::number::{Metric, Operand},
+    protocol::{api::HostRequest, report::MetricName},
+};
 
 const EXAMPLES: &str = "Examples:
   id=$(sdmm host embeddings.npy --precision half)
-  sdmm multiply $id query.npy --top 10
+  sdmm hosted search $id queries.npy -k 10
   sdmm host model.safetensors --tensor lm_head.weight --public a --name head";
 
 #[derive(clap::Args)]
@@ -42,6 +45,12 @@ pub(super) struct Args {
     /// Host Aᵀ
     #[arg(long)]
     transpose_a: bool,
+    /// Let `multiply --transpose-a` use it too
+    #[arg(long)]
+    transposable: bool,
+    /// What `hosted search` ranks by [default: dot]
+    #[arg(long, value_parser = one_of(Metric::ALL, Metric::name))]
+    metric: Option<Metric>,
     /// Print only the id, warnings and errors
     #[arg(short, long)]
     quiet: bool,
@@ -52,7 +61,7 @@ pub(super) struct Args {
 }
 
 pub(super) async fn run(args: Args) -> anyhow::Result<()> {
-    let Args { a, name, code, numbers, transpose_a, quiet, server, reading } = args;
+    let Args { a, name, code, numbers, transpose_a, transposable, metric, quiet, server, reading } = args;
     let (began, client, bars, stop) =
         (Instant::now(), server.client()?, Bars::new(quiet), signals::on_stop()?);
     let request = HostRequest {
@@ -65,6 +74,8 @@ pub(super) async fn run(args: Args) -> anyhow::Result<()> {
         bits: numbers.bits,
         precision: numbers.precision,
         modulus: numbers.modulus_as_json()?,
+        transposable: transposable.then_some(true),
+        metric: metric.map(MetricName),
         ..HostRequest::default()
     };
     let mut placing = Placing::new(&client, &bars, Target::New(Box::new(request)));

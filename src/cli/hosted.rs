@@ -1,4 +1,4 @@
-//! `sdmm hosted`: list, show, change and erase hosted matrices.
+//! `sdmm hosted`: list, show, search, change and erase hosted matrices.
 
 use std::path::PathBuf;
 
@@ -13,12 +13,12 @@ use super::{
     plan,
     progress::Bars,
     reading::FileArgs,
-    signals,
+    search, signals,
 };
 use crate::{
-    math::number::Operand,
+    math::number::{Metric, Operand},
     protocol::{
-        api::{Hosted, HostedDomain, HostedList},
+        api::{Hosted, HostedDomain, HostedList, RemovalRequest},
         client::Client,
         report::Size,
     },
@@ -32,8 +32,17 @@ pub(super) enum Command {
     List,
     /// Show a matrix's plan, and what each domain holds
     Show { id: String },
+    /// Find the best rows for each query, by the matrix's metric
+    Search(Box<search::Args>),
     /// Append rows, or write them over others, and wait until queries see them
     Rows(Box<Rows>),
+    /// Remove rows: they become zeros, and no search gives them
+    Remove {
+        id: String,
+        /// Counted from 0
+        #[arg(required = true)]
+        rows: Vec<usize>,
+    },
     /// Give a matrix new masks, on the domains that are up now
     Refresh { id: String },
     /// Erase a matrix, on the workers too
@@ -73,6 +82,13 @@ pub(super) async fn run(Manage { command, json, server }: Args) -> anyhow::Resul
         }
         Command::Show { id } => show(client.json(client.request(Method::GET, &path(&id))).await?),
         Command::Rows(rows) => show(write_rows(&client, *rows).await?),
+        Command::Search(args) => search::run(&client, *args, json).await,
+        Command::Remove { id, rows } => {
+            let request =
+                client.request(Method::POST, &(path(&id) + "/removals")).json(&RemovalRequest { rows });
+            let accepted: Hosted = client.json(request).await?;
+            show(settle(&client, &accepted.into(), &Bars::new(false).waiting("remove")).await?)
+        }
         Command::Refresh { id } => {
             let accepted: Hosted =
                 client.json(client.request(Method::POST, &(path(&id) + "/refresh"))).await?;
@@ -137,6 +153,15 @@ fn describe(hosted: &Hosted) -> String {
         format!("{}{name} {}, {}", hosted.id, hosted.status.name(), size(hosted)),
         plan::headline(&hosted.plan, Some(hosted.primes)),
     ];
+    lines.extend(
+        hosted
+            .metric
+            .filter(|name| name.0 != Metric::Dot)
+            .map(|name| format!("searched by {}", name.0.name())),
+    );
+    lines.extend((hosted.transposable == Some(true)).then(|| "transposable".to_owned()));
+    lines
+        .extend(hosted.removed_rows.filter(|&count| count > 0).map(|count| format!("removed rows: {count}")));
     lines.extend(hosted.progress.waiting_for.iter().map(|what| format!("waiting for {what}")));
     lines.extend(hosted.error.iter().map(|error| format!("error: {error}")));
     lines.extend(hosted.warnings.iter().map(|warning| format!("warning: {warning}")));

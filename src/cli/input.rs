@@ -81,6 +81,16 @@ impl Input {
 
     /// These rows, as a file that the server reads exactly.
     pub(super) fn file_of(&mut self, rows: Range<usize>) -> anyhow::Result<bytes::Bytes> {
+        exact_file(&self.read(rows)?).context("cannot encode the rows")
+    }
+
+    /// How many rows go into a request of about this size, where an entry takes `entry_bytes`. It follows the
+    /// width alone, and not a type that the values gave the file.
+    pub(super) fn rows_within(&self, request_bytes: usize, entry_bytes: usize) -> usize {
+        (request_bytes / entry_bytes / self.pieces.cols()).max(1)
+    }
+
+    pub(super) fn read(&mut self, rows: Range<usize>) -> anyhow::Result<Matrix> {
         let place = self.place_of(&rows);
         let matrix = self.pieces.read(rows).map_err(|error| refusal(&place, self.side, error))?;
         for warning in self.pieces.warnings.drain(..) {
@@ -89,7 +99,7 @@ impl Input {
                 reading::with_flags(&warning, self.side == Operand::B)
             )));
         }
-        exact_file(&matrix).context("cannot encode the rows")
+        Ok(matrix)
     }
 
     /// For a message that counts rows from the first of these.
@@ -101,7 +111,7 @@ impl Input {
     }
 }
 
-fn exact_file(matrix: &Matrix) -> io::Result<bytes::Bytes> {
+pub(super) fn exact_file(matrix: &Matrix) -> io::Result<bytes::Bytes> {
     let mut file = Vec::new();
     format::write(
         matrix,

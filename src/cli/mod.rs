@@ -23,6 +23,7 @@ mod progress;
 mod query;
 mod reading;
 mod remote;
+mod search;
 mod serve;
 mod signals;
 mod submission;

@@ -16,7 +16,7 @@ use super::{
     output::{accuracy, note, printable},
     plan,
     progress::Bars,
-    query::Query,
+    query::{QUERY_BYTES, Query},
     reading::{self, FileArgs, SecondFileArgs},
     remote::ServerArgs,
     signals,
@@ -39,9 +39,6 @@ const EXAMPLES: &str = "Examples:
   sdmm multiply model.safetensors x.npy --tensor lm_head.weight
   sdmm multiply x.npy x.npy --transpose-a -t 2 -s 1 -o gram.npy --server https://sdmm.example";
 
-/// A larger B goes to a hosted matrix as a job, which outlasts a restart of the server.
-const QUERY_BYTES: usize = 64 << 20;
-
 #[derive(clap::Args)]
 #[command(after_help = EXAMPLES)]
 pub(super) struct Args {
@@ -62,7 +59,7 @@ pub(super) struct Args {
     /// Multiply in GF(Q^r): an irreducible polynomial's coefficients, constant first
     #[arg(long, value_name = "C0,C1,…", value_delimiter = ',', requires = "modulus")]
     field_polynomial: Option<Vec<u64>>,
-    /// Use Aᵀ
+    /// Use Aᵀ; a hosted A must be transposable
     #[arg(long)]
     transpose_a: bool,
     /// Use Bᵀ
@@ -102,12 +99,14 @@ impl Args {
             ("--bits", numbers.bits.is_some()),
             ("--precision", numbers.precision.is_some()),
             ("--modulus", numbers.modulus.is_some()),
-            ("--transpose-a", self.transpose_a),
             ("--local-workers", self.local_workers.is_some()),
         ];
         match (self.hosted_id(), fixed_by_hosting.iter().find(|(_, is_given)| *is_given)) {
             (Some(_), Some((flag, _))) => {
                 Err(usage(format!("a hosted matrix is multiplied as it was hosted; leave out {flag}")))
+            }
+            _ if self.top.is_some() && self.transpose_a => {
+                Err(usage("--top picks rows of A, so it does not go with --transpose-a"))
             }
             (None, _) if self.top.is_some() => Err(usage("--top needs a hosted A; `sdmm host` makes one")),
             _ if self.local_workers.is_some() && self.server.server.is_some() => Err(usage(
@@ -199,7 +198,18 @@ impl Run<'_> {
         options: TableOptions,
         destination: &mut Destination,
     ) -> anyhow::Result<()> {
-        let mut input = Input::open(&self.args.b, Operand::B, options, self.args.transpose_b).await?;
+        let Args { b, transpose_a, transpose_b, .. } = self.args;
+        let mut input = Input::open(b, Operand::B, options, transpose_b != transpose_a).await?;
+        if *transpose_a {
+            let query = Query {
+                client: self.client,
+                id,
+                b: Default::default(),
+                has_integers: input.has_integers(),
+                began: self.began,
+            };
+            return query.transposed_product(&mut input, destination, &self.bars).await;
+        }
         let (b, has_integers) = (input.file_of(0..input.rows())?, input.has_integers());
         let query = Query { client: self.client, id, b, has_integers, began: self.began };
         if let Some(count) = self.args.top {

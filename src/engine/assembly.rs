@@ -4,11 +4,20 @@ use super::{Rounds, Tile};
 use crate::math::{
     field::{Field, Modulus, Shape},
     matrix::Matrix,
-    number::{Assembler, NumberError},
+    number::{Assembler, FloatSums, NumberError},
 };
 
+/// What the rounds' products go into.
+#[expect(clippy::large_enum_variant, reason = "a product has just one")]
+pub(crate) enum Target {
+    /// It takes each window of the result once that is summed, modulo the primes, over the inner dimension.
+    Windows(Assembler),
+    /// It takes each run of the inner dimension by itself, since each is scaled by itself.
+    Runs(FloatSums),
+}
+
 pub(super) struct Assembly {
-    assembler: Assembler,
+    target: Target,
     shape: Shape,
     primes: Vec<Modulus>,
     /// The window in hand, for each prime so far.
@@ -18,7 +27,7 @@ pub(super) struct Assembly {
 impl Assembly {
     pub(super) fn new(source: &dyn Rounds) -> Self {
         Self {
-            assembler: source.assembler(),
+            target: source.target(),
             shape: source.shape(),
             primes: source.codes().iter().map(|code| code.prime()).collect(),
             residues: Vec::new(),
@@ -31,14 +40,21 @@ impl Assembly {
             Some(sum) => sum.iter_mut().zip(product).for_each(|(x, y)| *x = p.add(*x, y)),
             None => self.residues.push(product),
         }
-        if tile.inner.end < self.shape.inner || self.residues.len() < self.primes.len() {
-            return Ok(());
+        let (rows, cols) = (tile.rows.clone(), tile.cols.clone());
+        match &mut self.target {
+            _ if tile.prime + 1 < self.primes.len() => {}
+            Target::Runs(sums) => sums.add(&tile.inner, cols, &std::mem::take(&mut self.residues)),
+            Target::Windows(_) if tile.inner.end < self.shape.inner => {}
+            Target::Windows(assembler) => assembler.put(rows, cols, std::mem::take(&mut self.residues))?,
         }
-        self.assembler.put(tile.rows.clone(), tile.cols.clone(), std::mem::take(&mut self.residues))
+        Ok(())
     }
 
     pub(super) fn finish(self) -> Result<Matrix, NumberError> {
-        self.assembler.finish()
+        match self.target {
+            Target::Windows(assembler) => assembler.finish(),
+            Target::Runs(sums) => sums.finish(),
+        }
     }
 
     pub(super) fn cost_per_entry(&self) -> usize {

@@ -1,9 +1,13 @@
-//! Gets one share answered by one domain: its replicas divide the rows, and race or cover for each other.
+//! Gets one share answered by one domain: its replicas divide the rows, or multiply the segments that each
+//! holds, and race or cover for each other.
 
 use std::{ops::Range, sync::Arc};
 
 use super::{Failure, Pool, RequestId, Tile, UNSPLIT_BYTES, Withdrawal, context::Context, cuts};
-use crate::math::{code::Assignment, field::Shape};
+use crate::math::{
+    code::{Assignment, StackPart},
+    field::Shape,
+};
 
 /// Each part repeats the right matrix, which is not worth it for fewer rows than this.
 const LEAST_ROWS: usize = 64;
@@ -18,11 +22,18 @@ pub(super) struct Delivery<R> {
     answer: Vec<u32>,
 }
 
-/// Some rows of the share. Replicas are named by their place in the assignment.
+/// Replicas are named by their place in the assignment.
 struct Part {
-    rows: Range<usize>,
+    content: Content,
     untried: Vec<usize>,
     racing: Vec<Attempt>,
+}
+
+enum Content {
+    /// These rows of a share that travels.
+    Rows(Range<usize>),
+    /// The assignment's part at this place: some segments that are held.
+    Held(usize),
 }
 
 struct Attempt {
@@ -33,7 +44,7 @@ struct Attempt {
 }
 
 impl<R: Clone> Delivery<R> {
-    /// Sends each part to a replica. It has [failed](Self::has_failed) at once if all are down.
+    /// Sends each part to a replica. It has [failed](Self::has_failed) at once if all that could take some part are down.
     pub(super) fn start<P: Pool<Replica = R>>(
         assignment: Arc<Assignment<R>>,
         round: usize,
@@ -43,8 +54,18 @@ impl<R: Clone> Delivery<R> {
         let replicas = assignment.replicas();
         let shape = assignment.shape();
         let up: Vec<_> = (0..replicas.len()).filter(|&at| cx.pool.rank(&replicas[at]).is_some()).collect();
-        let part = |rows| Part { rows, untried: (0..replicas.len()).collect(), racing: Vec::new() };
+        let part = |rows| Part {
+            content: Content::Rows(rows),
+            untried: (0..replicas.len()).collect(),
+            racing: Vec::new(),
+        };
+        let held = |(place, part): (usize, &StackPart)| Part {
+            content: Content::Held(place),
+            untried: part.replicas.clone(),
+            racing: Vec::new(),
+        };
         let parts = match count_parts(shape, up.len()) {
+            _ if !assignment.parts().is_empty() => assignment.parts().iter().enumerate().map(held).collect(),
             1 => vec![part(0..shape.rows)],
             count => cuts(shape.rows, shape.rows.div_ceil(count)).map(part).collect(),
         };
@@ -72,7 +93,11 @@ impl<R: Clone> Delivery<R> {
     fn send<P: Pool<Replica = R>>(&mut self, part: usize, replica: usize, cx: &mut Context<'_, P>) {
         let part = &mut self.parts[part];
         part.untried.retain(|&other| other != replica);
-        let id = cx.send(self.round, &self.tile, self.assignment.request(replica, part.rows.clone()));
+        let request = match &part.content {
+            Content::Rows(rows) => self.assignment.request(replica, rows.clone()),
+            Content::Held(place) => self.assignment.request_part(replica, *place),
+        };
+        let id = cx.send(self.round, &self.tile, request);
         part.racing.push(Attempt { id, replica, withdrawal: Withdrawal::Unneeded });
     }
 
@@ -114,14 +139,17 @@ impl<R: Clone> Delivery<R> {
         words: Vec<u32>,
         cx: &mut Context<'_, P>,
     ) -> Option<Vec<u32>> {
-        let Part { rows, racing, .. } = self.parts.swap_remove(part);
+        let Part { content, racing, .. } = self.parts.swap_remove(part);
         racing.iter().for_each(|loser| cx.withdraw(loser.id, loser.withdrawal));
-        let (height, width) = (self.assignment.shape().rows, self.assignment.reply_cols());
-        if rows.len() == height {
-            return Some(words);
+        match content {
+            _ if self.parts.is_empty() && self.answer.is_empty() => return Some(words),
+            Content::Held(place) => self.assignment.add_answer(place, &words, &mut self.answer),
+            Content::Rows(rows) => {
+                let (height, width) = (self.assignment.shape().rows, self.assignment.reply_cols());
+                self.answer.resize(height * width, 0);
+                self.answer[rows.start * width..rows.end * width].copy_from_slice(&words);
+            }
         }
-        self.answer.resize(height * width, 0);
-        self.answer[rows.start * width..rows.end * width].copy_from_slice(&words);
         self.parts.is_empty().then(|| std::mem::take(&mut self.answer))
     }
 

@@ -69,11 +69,12 @@ impl<R: Clone> Gathering<R> {
     /// Sends the point's share to a domain that has none yet, if one is left.
     fn send<P: Pool<Replica = R>>(&mut self, point: usize, cx: &mut Context<'_, P>) {
         while let Some(assignment) = self.assigner.assign(point) {
-            if assignment.replicas().iter().any(|replica| cx.pool.rank(replica).is_some()) {
-                cx.share_sent(assignment.domain());
-                self.outstanding.push(Delivery::start(assignment, self.round, self.tile.clone(), cx));
-                return;
+            let delivery = Delivery::start(assignment, self.round, self.tile.clone(), cx);
+            if !delivery.has_failed() {
+                cx.share_sent(delivery.assignment.domain());
+                return self.outstanding.push(delivery);
             }
+            delivery.withdraw(cx);
         }
     }
 

@@ -79,11 +79,11 @@ mod tests {
     use super::*;
 
     fn domain(name: &str, replicas: &[u8]) -> Recipient<u8> {
-        Recipient { domain: name.into(), replicas: replicas.into(), point: None }
+        Recipient { domain: name.into(), replicas: replicas.into(), point: None, parts: Vec::new() }
     }
 
     fn tile(col: usize, prime: usize) -> Tile {
-        Tile { rows: 0..1, inner: 0..1, cols: col..col + 1, prime, segment: None }
+        Tile { rows: 0..1, inner: 0..1, cols: col..col + 1, prime, segments: 0..0 }
     }
 
     #[test]

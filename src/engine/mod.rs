@@ -24,6 +24,7 @@ mod schedule;
 mod standings;
 mod tiling;
 
+use assembly::Target;
 pub(crate) use events::{Action, Ending, Event, Failure, Halt, Note, RequestId, Withdrawal, Work};
 pub(crate) use meter::{Exchange, Meter};
 pub(crate) use product::{Product, Retries};

@@ -2,11 +2,11 @@
 
 use std::{ops::Range, sync::Arc};
 
-use super::Tiling;
+use super::{Target, Tiling};
 use crate::math::{
     code::{Code, Masking, ReusedLeft},
     field::Shape,
-    number::{Assembler, Operand, Operands},
+    number::{Operand, Operands},
 };
 
 /// What one round multiplies: a window of the product, modulo one prime.
@@ -17,8 +17,8 @@ pub(crate) struct Tile {
     pub cols: Range<usize>,
     /// The prime's place among the plan's.
     pub prime: usize,
-    /// Where A is hosted, the place of the segment that has these rows.
-    pub segment: Option<usize>,
+    /// Where A is hosted, the places of the segments that it multiplies.
+    pub segments: Range<usize>,
 }
 
 pub(crate) trait Rounds: Send + Sync {
@@ -33,8 +33,8 @@ pub(crate) trait Rounds: Send + Sync {
     /// How many rounds may be in flight at once.
     fn depth(&self) -> usize;
 
-    /// The rounds of one window of the result come together: by prime, and within that along the
-    /// inner dimension.
+    /// The rounds of one window of the result come together, and the last of them has the last prime and the
+    /// end of the inner dimension.
     fn tile(&self, round: usize) -> Tile;
 
     /// Whether the tiles of a row are to share the masks of their left operand.
@@ -53,7 +53,7 @@ pub(crate) trait Rounds: Send + Sync {
     /// About how many word operations [`Self::mask`] takes.
     fn masking_cost(&self, tile: &Tile) -> usize;
 
-    fn assembler(&self) -> Assembler;
+    fn target(&self) -> Target;
 }
 
 /// Two operands that both travel with each share.
@@ -106,7 +106,7 @@ impl Rounds for TiledOperands {
         4 * (tile.rows.len() + tile.cols.len()) * tile.inner.len() * self.codes[0].workers()
     }
 
-    fn assembler(&self) -> Assembler {
-        self.operands.assembler(&Vec::from_iter(self.codes.iter().map(|code| code.prime())))
+    fn target(&self) -> Target {
+        Target::Windows(self.operands.assembler(&Vec::from_iter(self.codes.iter().map(|code| code.prime()))))
     }
 }

@@ -144,7 +144,7 @@ impl Tiling {
         let prime = next(primes);
         let cols = cut(next(whole.cols.div_ceil(tile.cols)), whole.cols, tile.cols);
         let rows = cut(next(whole.rows.div_ceil(tile.rows)), whole.rows, tile.rows);
-        Tile { rows, inner, cols, prime, segment: None }
+        Tile { rows, inner, cols, prime, segments: 0..0 }
     }
 }
 

@@ -29,6 +29,7 @@ impl Pool for Workers {
             domain: worker.to_string().into(),
             replicas: vec![worker],
             point: None,
+            parts: Vec::new(),
         };
         (0..self.0).map(recipient).collect()
     }

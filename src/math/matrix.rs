@@ -136,6 +136,16 @@ impl Matrix {
         Self { rows, cols, entries }
     }
 
+    pub(crate) fn transposed(&self) -> Self {
+        let (size, mut entries) = (self.dtype().size(), Entries::zeros(self.dtype(), self.rows * self.cols));
+        for (at, entry) in entries.bytes_mut().chunks_exact_mut(size).enumerate() {
+            entry.copy_from_slice(
+                &self.entries.bytes()[(at % self.rows * self.cols + at / self.rows) * size..][..size],
+            );
+        }
+        Self::from_entries(self.cols, self.rows, entries)
+    }
+
     /// The number of rows.
     pub fn rows(&self) -> usize {
         self.rows

@@ -2,9 +2,9 @@
 //!
 //! A request is little-endian `u32`s: `p, rows, inner, cols`, the right matrix, then the left. The
 //! reply is the product. A share to hold, or a query of one, is a single matrix after `p` and its
-//! two sizes. Every entry is below `p`.
+//! two sizes. A query of a stack has the shares' names before its matrix. Every entry is below `p`.
 
-use std::time::Duration;
+use std::{borrow::Borrow, time::Duration};
 
 use crate::{
     engine::Failure,
@@ -13,6 +13,8 @@ use crate::{
 
 pub(crate) const MULTIPLY_PATH: &str = "/v1/multiply";
 pub(crate) const SHARES_PATH: &str = "/v1/shares";
+pub(crate) const STACK_PATH: &str = "/v1/stacks/multiply";
+pub(crate) const TRANSPOSED_STACK_PATH: &str = "/v1/stacks/multiply-transposed";
 pub(crate) const HEALTH_PATH: &str = "/healthz";
 pub(crate) const MEDIA_TYPE: &str = "application/octet-stream";
 
@@ -64,6 +66,9 @@ pub(crate) struct ShareList {
     pub held_bytes: Option<u64>,
     /// The worker has the memory for any query of one column whose request and reply together are no larger.
     pub query_bytes: Option<u64>,
+    /// Whether the worker has the routes that multiply stacks.
+    #[serde(default)]
+    pub stacks: bool,
     /// Sent back as [`SINCE`], it gets a list of only what has changed.
     pub cursor: Option<String>,
     /// Present in just such a list: the names that have gone. `shares` then has those that have come.
@@ -86,6 +91,10 @@ pub(crate) enum WireError {
     Long,
     #[error("an entry is not below the modulus")]
     Entry,
+    #[error(
+        "a stack has 1 to {MAX_STACKED} names of shares, joined by newlines, and then zeros up to a whole word"
+    )]
+    Names,
 }
 
 /// Only a whole answer can be a lie. Anything else may be a proxy's page, or a broken link.
@@ -173,6 +182,60 @@ impl MatrixHeader {
     /// Bytes in the whole request, this header included.
     pub(crate) fn body_len(&self) -> u64 {
         self.matrix_bytes().saturating_add(Self::LEN as u64)
+    }
+}
+
+/// The most shares in a stack.
+pub(crate) const MAX_STACKED: usize = 4096;
+
+/// The four words that open a query of a stack. The names follow, and then the matrix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct StackHeader {
+    pub right: MatrixHeader,
+    name_bytes: usize,
+}
+
+impl StackHeader {
+    pub(crate) const LEN: usize = 16;
+
+    pub(crate) fn parse(bytes: &[u8; Self::LEN]) -> Result<Self, WireError> {
+        let (sizes, count): (_, [u32; 4]) =
+            (bytes.first_chunk().expect("it is shorter"), bytemuck::pod_read_unaligned(bytes));
+        let this = Self { right: MatrixHeader::parse(sizes)?, name_bytes: count[3] as usize };
+        (1..MAX_STACKED * (MAX_NAME_LEN + 1))
+            .contains(&this.name_bytes)
+            .then_some(this)
+            .ok_or(WireError::Names)
+    }
+
+    /// All that comes before the matrix, in a query of these shares.
+    pub(crate) fn opening(right: MatrixHeader, names: &[impl Borrow<str>]) -> Vec<u32> {
+        let names = names.join("\n");
+        let mut words = vec![right.p.get(), right.rows as u32, right.cols as u32, names.len() as u32];
+        words.resize(words.len() + names.len().div_ceil(4), 0);
+        bytemuck::cast_slice_mut(&mut words)[Self::LEN..][..names.len()].copy_from_slice(names.as_bytes());
+        words
+    }
+
+    /// The bytes of the names, with their padding.
+    pub(crate) fn names_len(&self) -> usize {
+        self.name_bytes.next_multiple_of(4)
+    }
+
+    /// Bytes in the whole request, this header included.
+    pub(crate) fn body_len(&self) -> u64 {
+        self.right.matrix_bytes().saturating_add((Self::LEN + self.names_len()) as u64)
+    }
+
+    /// The names in the [`Self::names_len`] bytes that follow the header.
+    pub(crate) fn names<'a>(&self, bytes: &'a [u8]) -> Result<Vec<&'a str>, WireError> {
+        let (text, padding) = bytes.split_at(self.name_bytes);
+        let names =
+            Vec::from_iter(str::from_utf8(text).or(Err(WireError::Names))?.split('\n').take(MAX_STACKED + 1));
+        let is_sound = names.len() <= MAX_STACKED
+            && names.iter().all(|name| is_share_name(name))
+            && padding.iter().all(|&byte| byte == 0);
+        is_sound.then_some(names).ok_or(WireError::Names)
     }
 }
 

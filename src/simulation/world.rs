@@ -169,6 +169,7 @@ impl Pool for World {
             domain: domain.name.clone(),
             replicas: self.replicas_of(number),
             point: None,
+            parts: Vec::new(),
         };
         self.usable().map(recipient).collect()
     }

@@ -420,3 +420,56 @@ fn a_listing_with_a_cursor_has_only_what_changed() {
         assert_eq!((&whole["shares"], &whole["gone"]), (&json!(["added", "kept"]), &Value::Null));
     }
 }
+
+/// The body of a query of a stack.
+fn stack_body(names: &str, right: &Matrix) -> Vec<u8> {
+    let (body, padding) = (right.body(), vec![0; names.len().next_multiple_of(4) - names.len()]);
+    [&body[..12], &(names.len() as u32).to_le_bytes(), names.as_bytes(), &padding, &body[12..]].concat()
+}
+
+#[test]
+fn a_stack_and_its_transpose_give_right_products_to_callers_at_once() {
+    for worker in [Holder::new(&[]), Holder::on_disk(&["--memory", "8MiB"])] {
+        let shares = [("tall", 1100), ("a", 1), ("b-2", 30)]
+            .map(|(name, rows)| (name, Matrix::random(rows as u64, [rows, 70])));
+        shares.iter().for_each(|(name, share)| _ = worker.put(name, share).expect(204));
+        let rows = Vec::from_iter(
+            [1, 0, 2, 1].iter().flat_map(|&own| shares[own].1.entries.chunks(70)).map(Vec::from),
+        );
+        let routes = [("multiply", rows.clone()), ("multiply-transposed", transposed(&rows))];
+        thread::scope(|scope| {
+            for ((route, rows), cols) in
+                routes.iter().flat_map(|route| [1, 1, 2, 9, 33].map(|cols| (route, cols)))
+            {
+                let api = &worker.api;
+                scope.spawn(move || {
+                    let left = Matrix { p: P, shape: [rows.len(), rows[0].len()], entries: rows.concat() };
+                    let right = Matrix::random(cols as u64, [left.shape[1], cols]);
+                    let reply =
+                        api.send(&format!("/v1/stacks/{route}"), stack_body("a\ntall\nb-2\na", &right));
+                    reply.expect(200);
+                    assert!(reply.bytes == left.times(&right), "{route} by {cols}");
+                });
+            }
+        });
+    }
+}
+
+#[test]
+fn a_stack_that_does_not_fit_is_refused() {
+    let worker = Holder::new(&[]);
+    let share = Matrix::random(1, [2, 2]);
+    for (name, share) in [
+        ("a", share.clone()),
+        ("wide", Matrix::random(1, [2, 3])),
+        ("other", Matrix { p: P - 2, ..share.clone() }),
+    ] {
+        worker.put(name, &share).expect(204);
+    }
+    let status = |route: &str, names: &str| {
+        worker.api.send(&format!("/v1/stacks/{route}"), stack_body(names, &share)).status
+    };
+    let names = ["a\na", "a\nlost", "a\nwide", "a\nother", "", "a\n", "../a", &["a"; 4097].join("\n")];
+    assert_eq!(names.map(|names| status("multiply", names)), [200, 404, 422, 422, 422, 422, 422, 422]);
+    assert_eq!(["a", "a\na"].map(|names| status("multiply-transposed", names)), [200, 422]);
+}

@@ -151,3 +151,26 @@ fn the_command_cuts_a_text_into_the_same_pieces_whatever_its_integers() {
         [4; 4]
     );
 }
+
+#[test]
+fn a_matrix_is_searched_thinned_and_transposed_from_the_command_line() {
+    let service = Service::new(&["--local-workers", "3"]);
+    let folder = tempfile::tempdir().unwrap();
+    let a = saved(folder.path(), "a.csv", "1,0\n10,10\n0,1\n".into());
+    let id = output(&service, &["host", &a, "--metric", "l2", "--transposable"]).trim().to_owned();
+    let b = saved(folder.path(), "b.csv", "1,0\n2,0\n3,1\n".into());
+    assert_eq!(output(&service, &["multiply", &id, &b, "--transpose-a"]), "21,0\n23,1\n");
+
+    assert!(output(&service, &["hosted", "remove", &id, "0"]).contains("removed rows: 1"));
+    let queries = saved(folder.path(), "queries.csv", "2,0\n".repeat(40));
+    let found: Value =
+        serde_json::from_str(&output(&service, &["hosted", "search", &id, &queries, "--format", "json"]))
+            .unwrap();
+    assert_eq!((&found["indices"], &found["values"]), (&json!(vec![[2, 1]; 40]), &json!(vec![[5, 164]; 40])));
+    let lines = output(&service, &["hosted", "search", &id, &b, "-k", "1", "--among", "0,1"]);
+    assert_eq!(lines, "query,row,value\n0,1,181\n1,1,164\n2,1,130\n");
+
+    let reader = service.with_key(output(&service, &["keys", "create", "app", "--reader", &id]).trim());
+    reader.get(&format!("/v1/hosted/{id}")).expect(200);
+    reader.delete(&format!("/v1/hosted/{id}")).problem(403, "forbidden");
+}

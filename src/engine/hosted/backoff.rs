@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::timing::{FORGIVEN_AFTER, LONGEST_EXCUSED_PAUSE, SHORTEST_PAUSE};
+use super::timing::{FORGOTTEN_AFTER, LONGEST_EXCUSED_PAUSE, SHORTEST_PAUSE};
 use crate::engine::Time;
 
 /// Work that has come back this often in a row is no mishap.
@@ -17,19 +17,20 @@ pub(super) struct Backoff {
     pub not_before: Time,
     /// How far [`Self::excuse`] may bring `not_before` forward.
     earliest: Time,
-    forgiven_at: Time,
+    /// An attempt after this counts as the first again.
+    forgotten_at: Time,
 }
 
 impl Backoff {
     /// Whether the work keeps coming back, with no quiet time between.
     pub(super) fn is_persistent(self, now: Time) -> bool {
-        now < self.forgiven_at && self.attempts >= PERSISTENT
+        now < self.forgotten_at && self.attempts >= PERSISTENT
     }
 
     /// Records an attempt that ran from `began` until `now`. The next waits as long as this one took,
     /// doubled for each one before, up to `longest`.
     pub(super) fn record(&mut self, began: Time, now: Time, succeeded: bool, longest: Duration) {
-        let earlier = if began < self.forgiven_at { self.attempts } else { 0 };
+        let earlier = if began < self.forgotten_at { self.attempts } else { 0 };
         let took = now - began;
         let doubled = (took.max(SHORTEST_PAUSE) * (1 << earlier.min(20))).min(longest.max(took));
         let pause = if earlier == 0 { SHORTEST_PAUSE } else { doubled };
@@ -43,7 +44,7 @@ impl Backoff {
             attempts: earlier + 1,
             not_before: now + pause,
             earliest: now + least.min(pause),
-            forgiven_at: now + 2 * pause + FORGIVEN_AFTER + quiet,
+            forgotten_at: now + 2 * pause + FORGOTTEN_AFTER + quiet,
         };
     }
 

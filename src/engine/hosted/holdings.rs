@@ -2,14 +2,17 @@
 //!
 //! Which replica holds a share is soft state, found by asking. Which domain may is in the placement.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use super::{
-    Layout, Placement, Room, SegmentId, SegmentInfo, ShareName, Version, listing::Held, timing::RESTART_TIME,
+    Layout, Narrowing, Placement, QueryLimits, Room, SegmentId, SegmentInfo, ShareName, Version,
+    listing::Held,
+    tiling::{MOST_STACKED, MOST_UNSTACKED},
+    timing::RESTART_TIME,
 };
 use crate::{
-    engine::{Time, UNSPLIT_BYTES},
-    math::code::Recipient,
+    engine::{Limits, Time, UNSPLIT_BYTES},
+    math::code::{Recipient, StackPart},
 };
 
 /// What the driver knows of the workers' shares just now.
@@ -35,7 +38,11 @@ pub(crate) struct Holder<R> {
     pub(super) cannot_host: bool,
     pub(super) listed_since: Option<Time>,
     pub(super) asked_at: Option<Time>,
-    pub(super) period: [Duration; 2],
+    /// How often it should be asked what it holds: while something is hosted, and while nothing is.
+    pub(super) period: Duration,
+    pub(super) idle_period: Duration,
+    /// For a worker that is silent: the room that it had, if it has ever said.
+    pub(super) last_free_bytes: Option<u64>,
 }
 
 impl<R> Holder<R> {
@@ -46,6 +53,11 @@ impl<R> Holder<R> {
     /// A worker cannot have queries cut to less than a share that travels whole.
     fn query_bytes(&self) -> u64 {
         self.room.query_bytes.map_or(u64::MAX, |bytes| bytes.max(UNSPLIT_BYTES))
+    }
+
+    /// Only a worker that takes stacks can multiply by a share's transpose.
+    pub(super) fn can_hold(&self, layout: &Layout) -> bool {
+        !self.cannot_host && (self.room.takes_stacks || !layout.numbers.is_transposable())
     }
 
     fn has_memory_for(&self, layout: &Layout) -> bool {
@@ -74,14 +86,20 @@ impl<R> Site<R> {
         self.listed().fold(0, |sum, holder| sum.saturating_add(holder.room.free_bytes))
     }
 
-    /// False if all its workers are from before hosting.
-    pub(crate) fn can_host(&self) -> bool {
-        self.replicas.iter().any(|holder| !holder.cannot_host)
+    /// False if all its workers are from before hosting, or before the transpose where that is needed.
+    pub(crate) fn can_host(&self, is_transposable: bool) -> bool {
+        let is_new_enough = |holder: &Holder<R>| {
+            holder.room.takes_stacks || holder.silent_since.is_some() || !is_transposable
+        };
+        self.replicas.iter().any(|holder| !holder.cannot_host && is_new_enough(holder))
     }
 
-    /// Whether one of its workers has the memory for one column of a query.
-    pub(crate) fn has_memory_for(&self, layout: &Layout) -> bool {
-        self.replicas.iter().any(|holder| !holder.cannot_host && holder.has_memory_for(layout))
+    /// Whether one of its workers can hold the matrix, and has the memory for one column of a query.
+    pub(crate) fn suits(&self, layout: &Layout) -> bool {
+        self.replicas.iter().any(|holder| {
+            (holder.can_hold(layout) || (holder.silent_since.is_some() && !holder.cannot_host))
+                && holder.has_memory_for(layout)
+        })
     }
 
     /// The largest query that all these domains' workers take, of those that can serve the matrix at all.
@@ -151,7 +169,7 @@ impl<'a, R: Clone> Holdings<'a, R> {
     /// The replicas that may be sent anything at this point.
     pub(super) fn eligible(&self, point: usize) -> impl Iterator<Item = &Holder<R>> {
         let site = self.site(point).filter(|site| !site.is_quarantined && !self.barred[point]);
-        site.into_iter().flat_map(Site::listed)
+        site.into_iter().flat_map(Site::listed).filter(|holder| holder.can_hold(self.layout))
     }
 
     /// The points whose domains can be sent shares now.
@@ -168,19 +186,58 @@ impl<'a, R: Clone> Holdings<'a, R> {
         Site::query_bytes(self.sites.iter().flatten(), self.layout)
     }
 
+    /// Whether every worker that is up multiplies many shares in one request.
+    pub(super) fn takes_stacks(&self) -> bool {
+        self.points().flat_map(|point| self.eligible(point)).all(|holder| holder.room.takes_stacks)
+    }
+
+    /// What a query must fit, on this coordinator and on these workers.
+    pub(crate) fn query_limits(
+        &self,
+        limits: Limits,
+        Narrowing { most_cols, most_segments }: Narrowing,
+    ) -> QueryLimits {
+        let limits = Limits { share_bytes: limits.share_bytes.min(self.query_bytes()), ..limits };
+        QueryLimits {
+            limits,
+            most_cols,
+            most_segments: most_segments.min(if self.takes_stacks() { MOST_STACKED } else { MOST_UNSTACKED }),
+        }
+    }
+
     /// The most hosting replicas that any of the domains has.
     pub(super) fn most_replicas(&self) -> usize {
         let count = |site: &Site<R>| site.replicas.iter().filter(|holder| !holder.cannot_host).count();
         self.sites.iter().flatten().map(count).max().unwrap_or(1)
     }
 
-    /// The domains to send a query of one segment and prime to, each at its own point.
-    pub(crate) fn recipients(&self, segment: SegmentId, prime: usize) -> Vec<Recipient<R>> {
+    /// The domains to send a query of these segments and this prime to, each at its own point. A domain that lacks
+    /// one of the shares is left out.
+    pub(crate) fn recipients(&self, segments: &[SegmentInfo], prime: usize) -> Vec<Recipient<R>> {
         let recipient = |point: usize| {
-            let holders = self.eligible(point).filter(|holder| holder.holds(segment.share(point, prime)));
-            let replicas: Vec<_> = holders.map(|holder| holder.replica.clone()).collect();
-            let domain = self.site(point).filter(|_| !replicas.is_empty())?.domain.clone();
-            Some(Recipient { domain, replicas, point: Some(point) })
+            let holders = Vec::from_iter(self.eligible(point));
+            let mut by_holders = BTreeMap::<Vec<usize>, Vec<usize>>::new();
+            let mut own = Vec::new();
+            for (place, segment) in segments.iter().enumerate() {
+                own.clear();
+                own.extend(
+                    (0..holders.len()).filter(|&at| holders[at].holds(segment.id.share(point, prime))),
+                );
+                own.first()?;
+                match by_holders.get_mut(&own) {
+                    Some(places) => places.push(place),
+                    None => drop(by_holders.insert(own.clone(), vec![place])),
+                }
+            }
+            let mut parts = Vec::new();
+            for (replicas, places) in by_holders {
+                let is_stack = replicas.iter().all(|&at| holders[at].room.takes_stacks);
+                let part =
+                    |segments: &[usize]| StackPart { segments: segments.into(), replicas: replicas.clone() };
+                parts.extend(places.chunks(if is_stack { places.len() } else { 1 }).map(part));
+            }
+            let replicas = holders.iter().map(|holder| holder.replica.clone()).collect();
+            Some(Recipient { domain: self.site(point)?.domain.clone(), replicas, point: Some(point), parts })
         };
         self.points().filter_map(recipient).collect()
     }

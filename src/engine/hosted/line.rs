@@ -29,8 +29,11 @@ impl Lane {
 /// The most urgent comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Urgency {
-    Queried,
+    /// It is being queried, and cannot answer.
+    Awaited,
     CannotAnswer,
+    /// It can answer, and is being queried or written to.
+    InUse,
     Ordinary,
 }
 
@@ -105,7 +108,7 @@ mod tests {
         ["a1", "a2", "a3", "a4", "b1", "b2", "c1"]
             .iter()
             .for_each(|id| line.join(id, &id[..1], Urgency::Ordinary));
-        line.join("a4", "a", Urgency::Queried);
+        line.join("a4", "a", Urgency::Awaited);
         let order = Vec::from_iter(std::iter::from_fn(|| line.take(&["c".into()])));
         assert_eq!(order, ["a4", "b1", "a1", "b2", "a2", "a3"]);
         assert!(line.leave("c1") && line.urgency().is_none());

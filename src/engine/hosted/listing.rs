@@ -15,14 +15,17 @@ use crate::engine::Time;
 
 /// A worker that can only list all its shares is asked less often for each this many that it holds.
 const NAMES_PER_PERIOD: usize = 2000;
+/// A proxy may deliver a share long after it was withdrawn, so it is looked for this many times.
+const LISTS_IN_DOUBT: u32 = 30;
 
-/// What a worker says of its room.
+/// What a worker says of its room, and of the queries that it takes.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Room {
     pub free_bytes: u64,
     pub held_bytes: u64,
     /// The most that a query's request and reply may take together, if the worker says.
     pub query_bytes: Option<u64>,
+    pub takes_stacks: bool,
 }
 
 /// A worker's list of this installation's shares.
@@ -74,7 +77,9 @@ pub(crate) struct Listing {
     asked_at: Option<Time>,
     /// The list that is on its way may lack these.
     sent_since_asked: BTreeSet<ShareName>,
-    is_in_doubt: bool,
+    /// This many more lists are to be asked for soon, even if nothing is hosted.
+    doubts: u32,
+    has_been_listed: bool,
 }
 
 impl Listing {
@@ -91,7 +96,8 @@ impl Listing {
             is_new: true,
             asked_at: None,
             sent_since_asked: BTreeSet::new(),
-            is_in_doubt: false,
+            doubts: 0,
+            has_been_listed: false,
         }
     }
 
@@ -109,6 +115,8 @@ impl Listing {
             listed_since: self.listed_since(),
             asked_at: self.asked_at,
             period: self.period(),
+            idle_period: if self.count > 0 || self.doubts > 0 { self.period() } else { IDLE_LISTING },
+            last_free_bytes: self.has_been_listed.then_some(self.room.free_bytes),
         }
     }
 
@@ -116,11 +124,9 @@ impl Listing {
         if self.silent_since.is_none() { self.room } else { Room { free_bytes: 0, ..self.room } }
     }
 
-    /// How often the worker should be asked, while something is hosted and while nothing is.
-    fn period(&self) -> [Duration; 2] {
+    fn period(&self) -> Duration {
         let slowdown = if self.cursor.is_some() { 1 } else { self.count.div_ceil(NAMES_PER_PERIOD).max(1) };
-        let period = LISTING * slowdown as u32;
-        [period, if self.count > 0 || self.is_in_doubt { period } else { IDLE_LISTING }]
+        LISTING * slowdown as u32
     }
 
     /// `None` while the worker is silent.
@@ -149,7 +155,7 @@ impl Listing {
     pub(crate) fn record(&mut self, listed: Listed, most_shares: usize, now: Time) -> Vec<News> {
         self.is_new = false;
         self.cannot_host = matches!(listed, Listed::CannotHost);
-        self.is_in_doubt &= matches!(listed, Listed::NoReply);
+        self.doubts = self.doubts.saturating_sub((!matches!(listed, Listed::NoReply)).into());
         let fits = |list: &ShareList| list.gone.is_none() || self.count + list.held.len() <= most_shares;
         let ShareList { held, gone, cursor, room } = match listed {
             Listed::Shares(list) if fits(&list) => list,
@@ -170,7 +176,7 @@ impl Listing {
             (arrived, self.listed_since) = (self.names().collect(), now);
         }
         news.extend(arrived.into_iter().map(|share| self.news(share, true)));
-        (self.cursor, self.room) = (cursor, room);
+        (self.cursor, self.room, self.has_been_listed) = (cursor, room, true);
         news
     }
 
@@ -187,7 +193,7 @@ impl Listing {
 
     /// The worker may hold a share that nobody has been told of.
     pub(crate) fn doubt(&mut self) {
-        self.is_in_doubt = true;
+        self.doubts = LISTS_IN_DOUBT;
     }
 
     pub(crate) fn note_sent(&mut self, name: ShareName, bytes: u64) -> Option<News> {
@@ -197,9 +203,11 @@ impl Listing {
         self.insert(name).then(|| self.news(name, true))
     }
 
-    /// The worker has denied holding this share. The next list is a whole one, in case it erred.
-    pub(crate) fn note_missing(&mut self, name: ShareName) -> Option<News> {
-        self.remove(name).inspect(|_| self.cursor = None)
+    /// The worker has denied holding one of these shares. The next list is a whole one, which says which, and also
+    /// shows if the worker erred.
+    pub(crate) fn note_missing(&mut self, names: &[ShareName]) -> Option<News> {
+        self.cursor = None;
+        if let [name] = *names { self.remove(name) } else { None }
     }
 
     pub(crate) fn remove(&mut self, name: ShareName) -> Option<News> {

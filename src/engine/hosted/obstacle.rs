@@ -18,10 +18,15 @@ const LEAST_REFUSALS: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Cause {
-    /// The room is there, but for shares that will go.
+    /// There will be room once the shares that no version needs are gone.
     AwaitedRoom,
-    /// Other work took the room first.
+    /// There will be room once running queries have let go of the shares that are to be replaced.
+    AwaitedQueries,
+    /// There will be room once a worker is back.
+    AwaitedWorker,
+    /// There was room when the work began, and other work took it first.
     ContestedRoom,
+    /// The shares do not fit, whatever goes.
     NoRoom,
     /// A worker, or a proxy before it, takes no request of that size.
     TooLarge,
@@ -33,6 +38,13 @@ pub(crate) enum Cause {
     Outage,
     /// A fault on the coordinator's side that trying again will not mend, such as a damaged segment.
     Lasting,
+}
+
+impl Cause {
+    /// Whether nothing has gone wrong, and the work only has to wait.
+    pub(crate) fn is_a_wait(self) -> bool {
+        matches!(self, Self::AwaitedRoom | Self::AwaitedQueries | Self::AwaitedWorker)
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -48,18 +60,22 @@ impl Obstacle {
 
     /// For a rewrite that too few domains took.
     pub(super) fn of_refusals(refusals: &[(usize, Refusal)], placement: &Placement, layout: &Layout) -> Self {
-        let is_enough = |kinds: &[Refusal]| {
+        let suffice_to_block = |kinds: &[Refusal]| {
             let has_refused =
                 |point| refusals.iter().any(|(other, refusal)| *other == point && kinds.contains(refusal));
             !layout
                 .suffice(&Vec::from_iter((0..placement.domains.len()).filter(|&point| !has_refused(point))))
         };
         let detail = format!("too few domains took their shares ({})", describe(refusals, placement));
-        if is_enough(&[Refusal::NoRoom, Refusal::NoRoomYet]) {
-            let cause = if is_enough(&[Refusal::NoRoom]) { Cause::NoRoom } else { Cause::ContestedRoom };
+        if suffice_to_block(&[Refusal::NoRoom, Refusal::NoRoomYet]) {
+            let cause =
+                if suffice_to_block(&[Refusal::NoRoom]) { Cause::NoRoom } else { Cause::ContestedRoom };
             Self::new(cause, detail + "; raise the workers' --max-held-bytes, or give them a --data-dir")
         } else {
-            Self::new(if is_enough(&[Refusal::TooLarge]) { Cause::TooLarge } else { Cause::Refused }, detail)
+            Self::new(
+                if suffice_to_block(&[Refusal::TooLarge]) { Cause::TooLarge } else { Cause::Refused },
+                detail,
+            )
         }
     }
 
@@ -83,7 +99,7 @@ impl Obstacle {
     /// Completes the words "waiting for".
     pub(crate) fn waiting_for(&self) -> String {
         match self.cause {
-            Cause::AwaitedRoom => self.detail.clone(),
+            _ if self.cause.is_a_wait() => self.detail.clone(),
             _ => format!("another attempt, since {}", self.detail),
         }
     }
@@ -146,6 +162,7 @@ impl Upkeep {
     /// For work that has done all that it set out to.
     pub(super) fn note_success(&mut self, due: Due, Range { start, end }: Range<Time>) {
         self.delays[due as usize] = Delay::default();
+        self.times_given_way = 0;
         match due {
             // A worker can bring on one refresh after another, by listing shares that are not its own.
             Due::Refresh => self.backoffs[due as usize].record(start, end, true, LONGEST_PAUSE),
@@ -165,7 +182,7 @@ impl Upkeep {
 
 impl<R: Clone + PartialEq> Keeper<R> {
     /// Decides what becomes of work that has met an obstacle.
-    pub(super) fn settle(
+    pub(super) fn meet_obstacle(
         &mut self,
         id: &str,
         due: Due,
@@ -175,13 +192,24 @@ impl<R: Clone + PartialEq> Keeper<R> {
     ) -> Outcome {
         let Range { start: began, end: now } = during;
         let delay = self.upkeep(id).delay(due, change);
-        if obstacle.cause == Cause::AwaitedRoom {
+        if obstacle.cause.is_a_wait() {
+            if obstacle.cause == Cause::AwaitedQueries {
+                delay.waiting_for_queries_since.get_or_insert(now);
+            }
             let waited = now - *delay.waiting_for_room_since.get_or_insert(now);
             (delay.refused_since, delay.refusals) = (None, 0);
-            let has_right_of_way =
-                waited >= WAIT_FOR_ROOM && due != Due::Merge && self.claim_right_of_way(id, now);
+            let has_right_of_way = obstacle.cause == Cause::AwaitedRoom
+                && waited >= WAIT_FOR_ROOM
+                && due != Due::Merge
+                && self.claim_right_of_way(id, now);
             let pause =
                 if has_right_of_way { TICK } else { (waited / 4).clamp(TICK / 2, LONGEST_AWAITED_PAUSE) };
+            if has_right_of_way && due == Due::Refresh {
+                // The matrix's own writes must pause too.
+                for other in [Due::Change, Due::Merge] {
+                    self.upkeep(id).backoffs[other as usize].hold_until(now + 2 * TICK);
+                }
+            }
             if due != Due::Repair {
                 self.upkeep(id).backoffs[due as usize].hold_until(now + pause);
             }
@@ -191,7 +219,9 @@ impl<R: Clone + PartialEq> Keeper<R> {
             Cause::Gap | Cause::Lasting => None,
             Cause::NoRoom | Cause::TooLarge => Some(REFUSED_FOR_SIZE),
             Cause::Refused | Cause::ContestedRoom => Some(REFUSED_FOR),
-            Cause::Outage | Cause::AwaitedRoom => Some(Duration::MAX),
+            Cause::Outage | Cause::AwaitedRoom | Cause::AwaitedQueries | Cause::AwaitedWorker => {
+                Some(Duration::MAX)
+            }
         };
         let mut refused_for = Duration::ZERO;
         if obstacle.cause != Cause::Outage {

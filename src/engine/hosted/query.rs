@@ -1,98 +1,110 @@
-//! A product with a hosted A, as the engine runs it: a round for each segment, prime and run of columns.
+//! A product with a hosted A or its transpose, as the engine runs it.
 
 use std::{ops::Range, sync::Arc};
 
-use super::{Layout, SegmentSketch, Version};
+use super::{Layout, QueryTiling, RowFacts, RunSketch, ShareName, Version};
 use crate::{
-    engine::{Limits, Rounds, Tile},
+    engine::{Rounds, Target, Tile},
     math::{
-        code::{Code, Masking, ReusedLeft},
+        code::{Code, Masking, ReusedLeft, ShareRequest},
         field::Shape,
-        number::{Assembler, EncodedQuery, Scale},
+        number::{EncodedQuery, FloatSums, FoldedQuery, TransposedQuery},
     },
 };
 
-/// Rounds in flight at once, memory allowing. A narrow query goes to all its segments together.
-const LEAST_DEPTH: u64 = 2;
-const MOST_DEPTH: u64 = 32;
-
-/// How a query is cut. It follows from sizes alone.
-#[derive(Clone, Copy)]
-pub(crate) struct QueryTiling {
-    shape: Shape,
-    tile_cols: usize,
-    depth: usize,
-    pub rounds: usize,
-    pub share_cols: usize,
-    /// What the query holds: its rounds in flight, its result, and the segments' sketches.
-    pub memory: u64,
+/// A checked B.
+#[derive(Clone)]
+pub(crate) enum Query {
+    /// For A·B.
+    Forward(Arc<EncodedQuery>),
+    /// For Aᵀ·B.
+    Transposed(Arc<TransposedQuery>),
 }
 
-impl QueryTiling {
-    /// For `cols` columns against segments of these heights. A share gets at most `most_cols`.
-    pub(crate) fn new(
-        layout: &Layout,
-        heights: &[usize],
-        cols: usize,
-        most_cols: usize,
-        limits: Limits,
-    ) -> Self {
-        let (code, primes, inner) = (&layout.codes[0], layout.codes.len(), layout.cols());
-        let partition = code.partition();
-        let rows = heights.iter().copied().max().unwrap_or(1);
-        // For each column of a share: the request and the reply; and all that the coordinator holds.
-        let exchanged = 4 * layout.share_rows(rows) as u64 + layout.share_row_bytes();
-        let held =
-            code.workers() as u64 * exchanged + (4 * partition.l * (rows * (1 + primes) + inner)) as u64;
-        let widest =
-            (limits.share_bytes / exchanged).min(limits.round_bytes() / held).clamp(1, most_cols as u64);
-        let tile_cols = cols.min(widest as usize * partition.l);
-        let share_cols = tile_cols.div_ceil(partition.l);
-
-        let round_bytes = held * share_cols as u64;
-        let rounds = heights.len() * cols.div_ceil(tile_cols) * primes;
-        let depth = (limits.round_bytes() / round_bytes).clamp(LEAST_DEPTH, MOST_DEPTH).min(rounds as u64);
-        let shape = Shape { rows: heights.iter().sum(), inner, cols };
-        // A sketch is there twice while it is read from the store.
-        let sketches: u64 = heights.iter().chain([&rows]).map(|&rows| layout.sketch_bytes(rows)).sum();
-        let memory = depth * round_bytes + sketches + layout.numbers.result_bytes(shape.rows, cols) as u64;
-        Self { shape, tile_cols, depth: depth as usize, rounds, share_cols, memory }
-    }
-}
-
-pub(crate) struct HostedQuery {
-    query: Arc<EncodedQuery>,
-    codes: Vec<Arc<Code>>,
-    segments: Vec<(Range<usize>, Arc<SegmentSketch>)>,
-    tiling: QueryTiling,
-}
-
-impl HostedQuery {
-    /// `sketches` are those of the version's segments.
-    pub(crate) fn new(
-        query: Arc<EncodedQuery>,
-        version: &Version,
-        codes: &[Arc<Code>],
-        sketches: Vec<Arc<SegmentSketch>>,
-        tiling: QueryTiling,
-    ) -> Self {
-        Self {
-            query,
-            codes: codes.to_vec(),
-            segments: version.row_ranges().into_iter().zip(sketches).collect(),
-            tiling,
+impl Query {
+    pub(crate) fn cols(&self) -> usize {
+        match self {
+            Self::Forward(query) => query.cols(),
+            Self::Transposed(query) => query.cols(),
         }
     }
 
+    pub(crate) fn is_transposed(&self) -> bool {
+        matches!(self, Self::Transposed(_))
+    }
+
+    /// About the result's accuracy.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        if let Self::Forward(query) = self { query.warnings() } else { Vec::new() }
+    }
+
+    /// About how many word operations [`HostedQuery::new`] takes.
+    pub(crate) fn preparing_cost(&self) -> usize {
+        if let Self::Transposed(query) = self { query.folding_cost() } else { 0 }
+    }
+}
+
+enum Operand {
+    Forward(Arc<EncodedQuery>),
+    Transposed(Arc<FoldedQuery>),
+}
+
+pub(crate) struct HostedQuery {
+    b: Operand,
+    codes: Vec<Arc<Code>>,
+    shape: Shape,
+    tiling: QueryTiling,
+    /// By run.
+    sketches: Vec<Arc<RunSketch>>,
+    pub rows: RowFacts,
+}
+
+impl HostedQuery {
+    /// `sketches` are those of the tiling's runs. A transposed query must have the version's height.
+    pub(crate) fn new(
+        query: Query,
+        layout: &Layout,
+        sketches: Vec<Arc<RunSketch>>,
+        tiling: QueryTiling,
+    ) -> Self {
+        let rows = RowFacts::join(sketches.iter().map(|sketch| &sketch.rows));
+        let shape = Shape { rows: rows.height(), inner: layout.cols(), cols: tiling.cols };
+        let (b, codes, shape) = match query {
+            Query::Forward(query) => (Operand::Forward(query), &layout.codes, shape),
+            Query::Transposed(query) => {
+                let runs = tiling
+                    .runs
+                    .iter()
+                    .zip(&sketches)
+                    .map(|(run, sketch)| sketch.rows.run_scales(run.rows.clone()));
+                let folded = Operand::Transposed(Arc::new(query.fold(runs.collect())));
+                (folded, &layout.transposed_codes, Shape { rows: shape.inner, inner: shape.rows, ..shape })
+            }
+        };
+        Self { b, codes: codes.clone(), shape, tiling, sketches, rows }
+    }
+
     pub(crate) fn error_bound(&self) -> Option<f64> {
-        let largest: Vec<_> = self.segments.iter().filter_map(|(_, sketch)| sketch.largest_scale).collect();
-        self.query.error_bound(Scale::largest(&largest))
+        match &self.b {
+            Operand::Forward(query) => query.error_bound(self.rows.largest_scale()),
+            Operand::Transposed(query) => query.error_bound,
+        }
+    }
+
+    /// The shares that one of its requests multiplies, in order.
+    pub(crate) fn names<R>(version: &Version, tile: &Tile, request: &ShareRequest<R>) -> Vec<ShareName> {
+        let segments = request.segments().iter().map(|&place| &version.segments[tile.segments.start + place]);
+        segments.map(|segment| segment.id.share(request.point(), tile.prime)).collect()
+    }
+
+    fn sketch(&self, segments: &Range<usize>) -> &RunSketch {
+        &self.sketches[self.tiling.runs.partition_point(|run| run.segments.start < segments.start)]
     }
 }
 
 impl Rounds for HostedQuery {
     fn shape(&self) -> Shape {
-        self.tiling.shape
+        self.shape
     }
 
     fn codes(&self) -> &[Arc<Code>] {
@@ -108,31 +120,38 @@ impl Rounds for HostedQuery {
     }
 
     fn tile(&self, round: usize) -> Tile {
-        let QueryTiling { shape, tile_cols, .. } = self.tiling;
+        let (QueryTiling { runs, tile_cols, .. }, shape) = (&self.tiling, self.shape);
         let window = round / self.codes.len();
-        let segment = window % self.segments.len();
-        let first_col = window / self.segments.len() * tile_cols;
-        Tile {
-            rows: self.segments[segment].0.clone(),
-            inner: 0..shape.inner,
-            cols: first_col..shape.cols.min(first_col + tile_cols),
-            prime: round % self.codes.len(),
-            segment: Some(segment),
-        }
+        let (run, first_col) = (&runs[window % runs.len()], window / runs.len() * tile_cols);
+        let (rows, inner) = match self.b {
+            Operand::Forward(_) => (run.rows.clone(), 0..shape.inner),
+            Operand::Transposed(_) => (0..shape.rows, run.rows.clone()),
+        };
+        let cols = first_col..shape.cols.min(first_col + tile_cols);
+        Tile { rows, inner, cols, prime: round % self.codes.len(), segments: run.segments.clone() }
     }
 
     fn mask(&self, tile: &Tile, _: Option<Arc<ReusedLeft>>) -> Masking {
-        let (_, segment) = &self.segments[tile.segment.expect("a query's tiles have segments")];
-        let b = self.query.tile(tile.cols.clone(), self.codes[tile.prime].prime());
-        Masking::with_hosted(segment.sketches[tile.prime].clone(), b)
+        let (sketch, p) = (self.sketch(&tile.segments), self.codes[tile.prime].prime());
+        let (sketches, b) = match &self.b {
+            Operand::Forward(query) => (&sketch.forward, query.tile(tile.cols.clone(), p)),
+            Operand::Transposed(query) => {
+                (&sketch.transposed, query.tile(tile.inner.clone(), tile.cols.clone(), p))
+            }
+        };
+        Masking::with_hosted(sketches[tile.prime].clone(), b)
     }
 
     fn masking_cost(&self, tile: &Tile) -> usize {
         4 * tile.inner.len() * tile.cols.len() * self.codes[0].workers()
     }
 
-    fn assembler(&self) -> Assembler {
-        let scales: Vec<_> = self.segments.iter().map(|(_, sketch)| sketch.scales.clone()).collect();
-        self.query.assembler(self.tiling.shape.rows, &scales)
+    fn target(&self) -> Target {
+        match &self.b {
+            Operand::Forward(query) => Target::Windows(query.assembler(self.shape.rows, &self.rows.scales())),
+            Operand::Transposed(query) => {
+                query.assembler().map_or_else(|| Target::Runs(FloatSums::new(query.clone())), Target::Windows)
+            }
+        }
     }
 }

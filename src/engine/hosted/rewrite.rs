@@ -6,11 +6,16 @@ use super::version::row_ranges;
 
 /// Where a domain has several replicas, each gets about this many segments, so that they even out.
 const SEGMENTS_PER_REPLICA: usize = 3;
+/// A matrix of more than this many cheap segments gets larger ones, so that their size and their number both grow
+/// with its square root.
+const MOST_CHEAP_SEGMENTS: usize = 64;
 
 /// How many rows a segment should have.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sizing {
     pub most_rows: usize,
+    /// This many are cheap to write again.
+    pub cheap_rows: usize,
     /// Fewer than this are not cut apart for the sake of replicas.
     pub least_rows: usize,
     /// The most that any of the domains has.
@@ -19,11 +24,11 @@ pub(crate) struct Sizing {
 
 impl Sizing {
     fn target_rows(self, total: usize) -> usize {
+        let balanced = (total / MOST_CHEAP_SEGMENTS).saturating_mul(self.cheap_rows).isqrt();
+        let by_size = balanced.clamp(self.cheap_rows, self.most_rows);
         match self.replicas {
-            0 | 1 => self.most_rows,
-            replicas => {
-                total.div_ceil(SEGMENTS_PER_REPLICA * replicas).clamp(self.least_rows, self.most_rows)
-            }
+            0 | 1 => by_size,
+            replicas => total.div_ceil(SEGMENTS_PER_REPLICA * replicas).max(self.least_rows).min(by_size),
         }
     }
 }
@@ -31,8 +36,8 @@ impl Sizing {
 /// A run of a new segment's rows.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Span {
-    /// These rows of the segment at this place in the old version.
-    Old { segment: usize, rows: Range<usize> },
+    /// These rows of the segment at this place in the old version. Those in `to_remove`, which ascend, become zeros.
+    Old { segment: usize, rows: Range<usize>, to_remove: Vec<usize> },
     /// These of the rows that came with the change.
     Given(Range<usize>),
 }
@@ -46,8 +51,8 @@ impl Span {
 
 #[derive(Debug, PartialEq)]
 pub(crate) struct Rewrite {
-    /// Places in the old version.
-    pub replaced: Range<usize>,
+    /// Places in the old version, in order. They are consecutive, unless each gets just one new segment.
+    pub replaced: Vec<usize>,
     /// The spans of each segment that takes their place.
     pub segments: Vec<Vec<Span>>,
 }
@@ -65,8 +70,29 @@ impl Rewrite {
         let old = row_ranges(heights.iter().copied());
         let first = old.partition_point(|rows| rows.end <= given.start);
         let end = old.partition_point(|rows| rows.start < given.end);
-        (given.start <= heights.iter().sum())
-            .then(|| Self::fitted(heights, first..end, given, sizing, can_answer))
+        match heights.iter().sum() {
+            total if given.start > total => None,
+            total if given.end > total => Some(Self::fitted(heights, first..end, given, sizing, can_answer)),
+            _ => {
+                let segments = old[first..end].iter().map(|rows| spans(&old, rows.clone(), &given)).collect();
+                Some(Self { replaced: (first..end).collect(), segments })
+            }
+        }
+    }
+
+    /// Removes these rows, which ascend. It writes the same segments, at the same heights, as overwriting them
+    /// would. `None` if some are past the end.
+    pub(crate) fn remove(heights: &[usize], rows: &[usize]) -> Option<Self> {
+        let (mut this, mut rest) = (Self { replaced: Vec::new(), segments: Vec::new() }, rows);
+        for (segment, range) in row_ranges(heights.iter().copied()).into_iter().enumerate() {
+            let own = rest.split_off(..rest.partition_point(|&row| row < range.end))?;
+            if !own.is_empty() {
+                let to_remove = own.iter().map(|row| row - range.start).collect();
+                this.replaced.push(segment);
+                this.segments.push(vec![Span::Old { segment, rows: 0..range.len(), to_remove }]);
+            }
+        }
+        rest.is_empty().then_some(this)
     }
 
     /// Gives every row new masks, in segments of the size that suits the matrix now.
@@ -119,26 +145,9 @@ impl Rewrite {
         let end = old[replaced.clone()].last().map_or(0, |rows| rows.end).max(given.end);
         let count = (end - start).div_ceil(target);
         let boundary = |part: usize| start + (end - start) * part / count;
-        let spans = |part: usize| {
-            let mut spans = Vec::new();
-            let (mut row, stop) = (boundary(part), boundary(part + 1));
-            while row < stop {
-                let span = if given.contains(&row) {
-                    Span::Given(row - given.start..stop.min(given.end) - given.start)
-                } else {
-                    let segment = old.partition_point(|rows| rows.end <= row);
-                    let stop = if row < given.start { stop.min(given.start) } else { stop };
-                    Span::Old {
-                        segment,
-                        rows: row - old[segment].start..stop.min(old[segment].end) - old[segment].start,
-                    }
-                };
-                row += span.len();
-                spans.push(span);
-            }
-            spans
-        };
-        Self { replaced, segments: (0..count).map(spans).collect() }
+        let segments =
+            (0..count).map(|part| spans(old, boundary(part)..boundary(part + 1), &given)).collect();
+        Self { replaced: replaced.collect(), segments }
     }
 
     pub(crate) fn heights(&self) -> impl Iterator<Item = usize> {
@@ -147,10 +156,38 @@ impl Rewrite {
 
     /// The heights of the next version's segments.
     pub(crate) fn applied_to(&self, heights: &[usize]) -> Vec<usize> {
-        let mut heights = heights.to_vec();
-        heights.splice(self.replaced.clone(), self.heights());
-        heights
+        replace(heights, &self.replaced, self.heights().collect())
     }
+}
+
+/// The list of the next version's segments, or of something about each.
+pub(super) fn replace<T: Clone>(old: &[T], replaced: &[usize], new: Vec<T>) -> Vec<T> {
+    let mut all = old.to_vec();
+    if new.len() == replaced.len() {
+        replaced.iter().zip(new).for_each(|(&place, own)| all[place] = own);
+    } else {
+        let first = replaced.first().copied().unwrap_or(old.len());
+        all.splice(first..first + replaced.len(), new);
+    }
+    all
+}
+
+/// Where these rows of the next version come from, given the rows that each old segment has.
+fn spans(old: &[Range<usize>], rows: Range<usize>, given: &Range<usize>) -> Vec<Span> {
+    let (mut spans, mut row) = (Vec::new(), rows.start);
+    while row < rows.end {
+        let span = if given.contains(&row) {
+            Span::Given(row - given.start..rows.end.min(given.end) - given.start)
+        } else {
+            let segment = old.partition_point(|rows| rows.end <= row);
+            let (Range { start, end }, stop) =
+                (&old[segment], if row < given.start { rows.end.min(given.start) } else { rows.end });
+            Span::Old { segment, rows: row - start..stop.min(*end) - start, to_remove: Vec::new() }
+        };
+        row += span.len();
+        spans.push(span);
+    }
+    spans
 }
 
 #[cfg(test)]
@@ -162,13 +199,15 @@ mod tests {
     /// Rows are numbers here.
     fn apply(segments: &mut Vec<Vec<usize>>, rewrite: Rewrite, given: &[usize]) -> usize {
         let rows_of = |span: &Span| match span.clone() {
-            Span::Old { segment, rows } => segments[segment][rows].to_vec(),
+            Span::Old { segment, rows, to_remove } => rows
+                .map(|row| if to_remove.contains(&row) { usize::MAX } else { segments[segment][row] })
+                .collect(),
             Span::Given(rows) => given[rows].to_vec(),
         };
         let new: Vec<Vec<_>> =
             rewrite.segments.iter().map(|spans| spans.iter().flat_map(rows_of).collect()).collect();
         let sent = rewrite.heights().sum();
-        segments.splice(rewrite.replaced, new);
+        *segments = replace(segments, &rewrite.replaced, new);
         sent
     }
 
@@ -177,7 +216,7 @@ mod tests {
     }
 
     fn sizing(most_rows: usize, replicas: usize) -> Sizing {
-        Sizing { most_rows, least_rows: most_rows.min(4), replicas }
+        Sizing { most_rows, cheap_rows: most_rows.div_ceil(2), least_rows: most_rows.min(4), replicas }
     }
 
     proptest! {
@@ -207,6 +246,11 @@ mod tests {
                 let tidying = match then {
                     0 => Some(Rewrite::refresh(&heights(&segments), sizing, few)),
                     1 => Rewrite::merge(&heights(&segments), sizing, usize::MAX),
+                    2 => {
+                        let rows = Vec::from_iter((first..expected.len()).step_by(count));
+                        rows.iter().for_each(|&row| expected[row] = usize::MAX);
+                        Rewrite::remove(&heights(&segments), &rows)
+                    }
                     _ => None,
                 };
                 tidying.map(|rewrite| apply(&mut segments, rewrite, &[]));
@@ -235,6 +279,23 @@ mod tests {
     #[test]
     fn a_write_touches_only_the_segments_that_it_overlaps() {
         let replaced = |rows| Rewrite::write(&[10, 10, 10], rows, sizing(10, 1), |_| true).unwrap().replaced;
-        assert_eq!([10..20, 9..11, 29..35, 30..31].map(replaced), [1..2, 0..2, 2..3, 3..3]);
+        assert_eq!([10..20, 9..11, 29..35, 30..31].map(replaced), [vec![1], vec![0, 1], vec![2], vec![]]);
+    }
+
+    #[test]
+    fn a_removal_writes_the_segments_that_an_overwrite_would() {
+        let heights = [40, 3, 7, 10];
+        let shape = |rewrite: Rewrite| (Vec::from_iter(rewrite.heights()), rewrite.replaced);
+        let overwrite = Rewrite::write(&heights, 39..45, sizing(10, 2), |_| true).unwrap();
+        assert_eq!(shape(Rewrite::remove(&heights, &[0, 41, 49]).unwrap()), shape(overwrite));
+        assert_eq!(Rewrite::remove(&heights, &[1, 2, 59]).unwrap().replaced, [0, 3]);
+        assert_eq!(Rewrite::remove(&heights, &[1, 60]), None);
+    }
+
+    #[test]
+    fn a_terabyte_has_a_few_thousand_segments() {
+        // Each row takes 1 MiB.
+        let sizing = Sizing { most_rows: 256, cheap_rows: 16, least_rows: 1, replicas: 1 };
+        assert_eq!([1 << 10, 1 << 14, 1 << 20].map(|rows| rows / sizing.target_rows(rows)), [64, 256, 4096]);
     }
 }

@@ -10,7 +10,7 @@ use super::{
     holdings::Holder,
     rewrite::Rewrite,
     timing::{WAIT_FOR_ROOM, WAIT_FOR_UNKNOWN_ROOM},
-    work::{Change, Obstacle},
+    work::{Cause, Change, Obstacle},
 };
 use crate::engine::Time;
 
@@ -43,10 +43,12 @@ enum Fit {
     Soon,
     /// If the shares that the new ones replace are deleted first.
     InPlace,
+    /// If a worker that is away comes back.
+    WithAnother,
     Never,
 }
 
-/// The shares that one domain is to take: their number, and the size of the largest.
+/// The shares that one domain is to take: their number, and their mean size.
 #[derive(Clone, Copy)]
 struct Demand {
     shares: u64,
@@ -71,6 +73,7 @@ impl Demand {
             };
             holdings.eligible(point).map(at).fold(0, u64::saturating_add)
         };
+        // What is set aside can take no more than all that is free now.
         shares_taken(freed) >= self.shares + shares_taken(&[]).min(set_aside.div_ceil(self.share_bytes))
     }
 
@@ -110,8 +113,9 @@ pub(super) struct Verdict<R> {
 impl Request<'_> {
     fn demand(&self) -> Demand {
         let layout = &self.record.layout;
-        let share_bytes = layout.share_bytes(self.rewrite.heights().max().unwrap_or(1));
-        Demand { shares: (self.rewrite.segments.len() * layout.codes.len()) as u64, share_bytes }
+        let segments = self.rewrite.segments.len().max(1) as u64;
+        let bytes: u64 = self.rewrite.heights().map(|rows| layout.share_bytes(rows)).sum();
+        Demand { shares: segments * layout.codes.len() as u64, share_bytes: (bytes / segments).max(1) }
     }
 
     pub(super) fn points_short_of_room<R: Clone + PartialEq>(
@@ -145,14 +149,20 @@ impl Request<'_> {
         let fit = |point: usize| {
             let set_aside = keeper.set_aside.for_others(&record.id, &holdings.placement.domains[point]);
             let fits = |freed: &[&[_]]| demand.fits(holdings, point, set_aside, freed);
-            let mut replicas = holdings.site(point).into_iter().flat_map(|site| &site.replicas);
-            let has_one_away = replicas.any(|holder| holder.silent_since.is_some() && !holder.cannot_host);
+            let replicas = holdings.site(point).into_iter().flat_map(|site| &site.replicas);
+            let away = replicas.filter(|holder| holder.silent_since.is_some() && !holder.cannot_host);
+            let taken_there =
+                away.map(|holder| holder.last_free_bytes.unwrap_or(u64::MAX) / demand.share_bytes);
+            let rest = Demand { shares: taken_there.fold(demand.shares, u64::saturating_sub), ..demand };
             match () {
                 () if fits(&[]) => Fit::Now,
                 () if fits(&[&returning]) => Fit::Soon,
                 () if fits(&[&sizes]) => Fit::InPlace,
-                () if fits(&[&returning, &sizes]) || (has_one_away && waited < WAIT_FOR_UNKNOWN_ROOM) => {
-                    Fit::Soon
+                () if fits(&[&returning, &sizes]) => Fit::Soon,
+                () if waited < WAIT_FOR_UNKNOWN_ROOM
+                    && rest.fits(holdings, point, set_aside, &[&returning, &sizes]) =>
+                {
+                    Fit::WithAnother
                 }
                 () => Fit::Never,
             }
@@ -178,6 +188,12 @@ impl Request<'_> {
             Ok(Verdict { points: points(&[Fit::Now, Fit::InPlace]), to_delete })
         } else if suffice(&[Fit::Now, Fit::InPlace, Fit::Soon]) {
             Err(Obstacle::awaiting_room(&holdings.placement.domains[points(&[Fit::Soon])[0]]))
+        } else if suffice(&[Fit::Now, Fit::InPlace, Fit::Soon, Fit::WithAnother]) {
+            let domain = &holdings.placement.domains[points(&[Fit::WithAnother])[0]];
+            Err(Obstacle::new(
+                Cause::AwaitedWorker,
+                format!("a worker of domain {domain} that is away, since the others lack the room"),
+            ))
         } else {
             let full = points(&[Fit::Never]);
             full.iter().for_each(|&point| demand.await_room(&record.id, holdings, point, keeper));
@@ -204,13 +220,15 @@ impl Request<'_> {
         {
             return shares;
         }
-        let replaced = &version.segments[self.rewrite.replaced.clone()];
+        let replaced = BTreeMap::from_iter(
+            self.rewrite.replaced.iter().map(|&place| &version.segments[place]).map(|info| (info.id, info)),
+        );
         for site in pool.sites(Some(version.placement.id), Some(&holdings.placement.domains)) {
             let point = holdings.placement.point_of(&site.domain).expect("only those were asked for");
             for (holder, &name) in
                 site.listed().flat_map(|holder| std::iter::repeat(holder).zip(&holder.held.names))
             {
-                let info = replaced.iter().find(|info| name.segment() == Some(info.id));
+                let info = name.segment().and_then(|segment| replaced.get(&segment));
                 shares.extend(
                     info.map(|info| {
                         (point, holder.replica.clone(), name, record.layout.share_bytes(info.rows))
@@ -253,7 +271,7 @@ pub(super) fn too_full_for_repair<P: Holders>(
 }
 
 /// A refusal for want of room is for the time being, if the domain holds shares that will go.
-pub(super) fn qualify<P: Holders>(
+pub(super) fn reword_if_room_will_come<P: Holders>(
     refusal: Refusal,
     domain: &String,
     pool: &P,
@@ -265,7 +283,8 @@ pub(super) fn qualify<P: Holders>(
     if refusal == Refusal::NoRoom && holds_surplus() { Refusal::NoRoomYet } else { refusal }
 }
 
-/// What a share of unknown size counts as, for work that has waited this long for room.
+/// What a share of unknown size counts as, for work that has waited this long for room: at first as all the
+/// room that could be needed, and in the end as none.
 fn unknown_bytes(waited: Time) -> u64 {
     if waited < WAIT_FOR_UNKNOWN_ROOM { u64::MAX } else { 0 }
 }

@@ -1,19 +1,19 @@
-//! A segment's two stored objects, version 1. `docs/formats.md` lays them out.
-//!
-//! The first has all that makes its shares: the domains, the codes, the seed and the rows. It is
-//! written once, before any share leaves. The second has all that a query needs.
+//! A segment's first stored object, which has all that makes its shares: the domains, the codes, the seed and
+//! the rows. It is written once, before any share leaves. `docs/formats.md` lays it out.
 
 use std::{ops::Range, sync::Arc};
 
 use super::{Layout, Placement, SegmentId, SegmentInfo, Span};
 use crate::math::{
-    code::{Assigner, Code, Masked, Recipient, Seed, Sketch},
+    code::{Assigner, Code, Masked, Recipient, Seed},
     field::Mat,
     matrix::{Entries, Matrix},
     number::Scale,
 };
 
-const FORMAT_VERSION: u32 = 1;
+/// An object has the later version only if it has something to add, so that older coordinators read the rest.
+const PLAIN_VERSION: u32 = 1;
+const EXTENDED_VERSION: u32 = 2;
 const SCALE_WORDS: usize = size_of::<Scale>() / 4;
 
 /// A segment whose rows are being filled in. Only here is a seed drawn, and it is bound to the rows
@@ -27,19 +27,21 @@ pub(crate) struct Draft {
     /// Where its scales, and its residues, begin.
     scales_at: usize,
     residues_at: usize,
+    /// A bit for each row, or no word while none is removed.
+    removed: Vec<u32>,
 }
 
 impl Draft {
     pub(crate) fn new(id: SegmentId, placement: &Placement, layout: &Layout, spans: &[Span]) -> Self {
         let (codes, rows, cols) = (&layout.codes, spans.iter().map(Span::len).sum(), layout.cols());
-        let mut head = head(id, placement, codes, rows);
+        let mut head = head(id, placement, codes, rows, false);
         head.extend(Seed::random().words());
         head.push(if layout.numbers.has_scales() { (rows * SCALE_WORDS) as u32 } else { 0 });
         let scales_at = head.len();
         let residues_at = (scales_at + head[scales_at - 1] as usize).next_multiple_of(cols);
         let mut words = vec![0; residues_at + codes.len() * rows * cols];
         words[..scales_at].copy_from_slice(&head);
-        Self { words, rows, cols, filled: 0, scales_at, residues_at }
+        Self { words, rows, cols, filled: 0, scales_at, residues_at, removed: Vec::new() }
     }
 
     /// Adds these rows of a change's upload, which are its columns if it is `transposed`.
@@ -56,8 +58,29 @@ impl Draft {
         self.set_scales(first_row, &scales);
     }
 
-    pub(crate) fn add_old(&mut self, from: &Segment, rows: Range<usize>) {
+    /// Adds these rows of an old segment, with zeros for those among them that are to be removed.
+    pub(crate) fn add_old(&mut self, from: &Segment, rows: Range<usize>, to_remove: &[usize]) {
+        let mut start = rows.start;
+        for &row in to_remove {
+            self.copy(from, start..row);
+            self.mark_removed(self.filled);
+            (self.filled, start) = (self.filled + 1, row + 1);
+        }
+        self.copy(from, start..rows.end);
+    }
+
+    fn mark_removed(&mut self, row: usize) {
+        self.removed.resize(self.rows.div_ceil(32), 0);
+        self.removed[row / 32] |= 1 << (row % 32);
+    }
+
+    fn copy(&mut self, from: &Segment, rows: Range<usize>) {
+        if rows.is_empty() {
+            return;
+        }
         let cols = self.cols;
+        let removed = rows.clone().zip(self.filled..).filter(|&(old, _)| is_marked(&from.removed, old));
+        removed.for_each(|(_, row)| self.mark_removed(row));
         self.set_scales(self.filled, from.scales.get(rows.clone()).unwrap_or_default());
         for (out, residues) in self.next_residues(rows.len()).into_iter().zip(&from.residues) {
             out.copy_from_slice(
@@ -82,19 +105,27 @@ impl Draft {
     }
 
     /// The object to store. [`Segment::open`] takes it from there.
-    pub(crate) fn finish(self) -> Matrix {
+    pub(crate) fn finish(mut self) -> Matrix {
         assert_eq!(self.filled, self.rows);
+        if !self.removed.is_empty() {
+            self.words[0] = EXTENDED_VERSION;
+            self.removed.resize(self.removed.len().next_multiple_of(self.cols), 0);
+            self.words.reserve_exact(self.removed.len());
+            self.words.append(&mut self.removed);
+        }
         Matrix::from_entries(self.words.len() / self.cols, self.cols, Entries::U32(self.words))
     }
 }
 
 /// A stored segment, which can make each domain's share again, byte for byte.
 pub(crate) struct Segment {
-    head: Head,
+    pub(super) head: Head,
     seed: Seed,
-    scales: Vec<Scale>,
+    pub(super) scales: Vec<Scale>,
     /// For each prime.
-    residues: Vec<Mat>,
+    pub(super) residues: Vec<Mat>,
+    /// A bit for each row, or no word if none is removed.
+    pub(super) removed: Vec<u32>,
 }
 
 impl Segment {
@@ -107,21 +138,30 @@ impl Segment {
         let seed = Seed::from_words(reader.take(Seed::WORDS)?.try_into().ok()?);
         let scales = reader.scales(head.rows)?;
         let first = (words.len() - reader.0.len()).div_ceil(cols);
-        if height - first != head.codes.len() * head.rows {
+        let marks = if head.is_extended { head.rows.div_ceil(32) } else { 0 };
+        let end = first + head.codes.len() * head.rows;
+        if height != end + marks.div_ceil(cols) {
             return None;
         }
+        let removed = words[end * cols..][..marks].to_vec();
         let whole = Mat::new(words, height, cols);
         let window =
             |prime: usize| whole.window(first + prime * head.rows..first + (prime + 1) * head.rows, 0..cols);
-        Some(Self { residues: (0..head.codes.len()).map(window).collect(), head, seed, scales })
+        Some(Self { residues: (0..head.codes.len()).map(window).collect(), head, seed, scales, removed })
     }
 
     pub(crate) fn rows(&self) -> usize {
         self.head.rows
     }
 
+    /// What a version records of it, given the sizes of its two objects.
+    pub(crate) fn info(&self, stored_rows: usize, sketch_words: usize, storage_key: String) -> SegmentInfo {
+        let removed = self.removed.iter().map(|bits| bits.count_ones() as usize).sum();
+        SegmentInfo { id: self.head.id, rows: self.rows(), stored_rows, sketch_words, storage_key, removed }
+    }
+
     /// Each prime has a stream of its own.
-    fn masked(&self, prime: usize) -> Masked {
+    pub(super) fn masked(&self, prime: usize) -> Masked {
         Masked::from_seed(
             self.head.codes[prime].clone(),
             self.residues[prime].clone(),
@@ -137,72 +177,25 @@ impl Segment {
             domain: domain.as_str().into(),
             replicas: replicas(point),
             point: Some(point),
+            parts: Vec::new(),
         };
         self.masked(prime).assign_to(self.head.placement.domains.iter().enumerate().map(recipient).collect())
-    }
-
-    /// The second object to store. [`SegmentSketch::open`] takes it from there.
-    pub(crate) fn draw_sketch(&self) -> Matrix {
-        let Head { id, placement, codes, rows } = &self.head;
-        let mut words = head(*id, placement, codes, *rows);
-        put_list(&mut words, bytemuck::cast_slice(&self.scales));
-        (0..codes.len()).for_each(|prime| words.extend(Sketch::draw(&self.masked(prime))));
-        Matrix::from_entries(1, words.len(), Entries::U32(words))
-    }
-}
-
-/// What a query needs of one segment.
-pub(crate) struct SegmentSketch {
-    pub(super) scales: Arc<[Scale]>,
-    pub(super) largest_scale: Option<Scale>,
-    /// For each prime.
-    pub(super) sketches: Vec<Arc<Sketch>>,
-}
-
-impl SegmentSketch {
-    /// `None` unless it is that of this segment, under this placement, of a matrix with this layout.
-    pub(crate) fn open(
-        object: &Matrix,
-        info: &SegmentInfo,
-        placement: &Placement,
-        layout: &Layout,
-    ) -> Option<Self> {
-        let (codes, cols) = (&layout.codes, layout.cols());
-        let Entries::U32(words) = object.entries() else { return None };
-        let mut reader = Reader(words);
-        let head = Head::read(&mut reader, info.id, placement)?;
-        if head.rows != info.rows
-            || !head.codes.iter().map(|code| code.to_words()).eq(codes.iter().map(|code| code.to_words()))
-        {
-            return None;
-        }
-        let scales = reader.scales(head.rows)?;
-        let read = |code: Arc<Code>| {
-            let words = reader.take(Sketch::words(&code, head.rows, cols))?;
-            Some(Arc::new(Sketch::from_words(code, head.rows, cols, words)))
-        };
-        let sketches = head.codes.into_iter().map(read).collect::<Option<_>>()?;
-        reader.0.is_empty().then(|| Self {
-            largest_scale: Scale::largest(&scales),
-            scales: scales.into(),
-            sketches,
-        })
     }
 }
 
 /// What both objects start with.
-struct Head {
-    id: SegmentId,
-    placement: Placement,
-    codes: Vec<Arc<Code>>,
-    rows: usize,
+pub(super) struct Head {
+    pub is_extended: bool,
+    pub id: SegmentId,
+    pub placement: Placement,
+    pub codes: Vec<Arc<Code>>,
+    pub rows: usize,
 }
 
-/// The version, and the segment's id and domains.
+/// The segment's id and domains.
 fn identity(id: SegmentId, placement: &Placement) -> Vec<u32> {
     assert_eq!(id.placement, placement.id);
-    let mut words = vec![FORMAT_VERSION];
-    words.extend(bytemuck::cast::<_, [u32; 4]>([id.placement, id.serial]));
+    let mut words = bytemuck::cast::<_, [u32; 4]>([id.placement, id.serial]).to_vec();
     words.push(placement.domains.len() as u32);
     for domain in &placement.domains {
         put_list(&mut words, &Vec::from_iter(domain.chars().map(u32::from)));
@@ -210,34 +203,55 @@ fn identity(id: SegmentId, placement: &Placement) -> Vec<u32> {
     words
 }
 
-fn head(id: SegmentId, placement: &Placement, codes: &[Arc<Code>], rows: usize) -> Vec<u32> {
-    let mut words = identity(id, placement);
+pub(super) fn head(
+    id: SegmentId,
+    placement: &Placement,
+    codes: &[Arc<Code>],
+    rows: usize,
+    is_extended: bool,
+) -> Vec<u32> {
+    let mut words = vec![if is_extended { EXTENDED_VERSION } else { PLAIN_VERSION }];
+    words.extend(identity(id, placement));
     words.extend([rows as u32, codes.len() as u32]);
     codes.iter().for_each(|code| put_list(&mut words, &code.to_words()));
     words
 }
 
 impl Head {
-    fn read(reader: &mut Reader<'_>, id: SegmentId, placement: &Placement) -> Option<Self> {
+    pub(super) fn read(reader: &mut Reader<'_>, id: SegmentId, placement: &Placement) -> Option<Self> {
+        let version = reader
+            .take(1)
+            .map(|words| words[0])
+            .filter(|own| [PLAIN_VERSION, EXTENDED_VERSION].contains(own))?;
         let identity = (id.placement == placement.id).then(|| identity(id, placement))?;
         reader.take(identity.len()).filter(|stored| *stored == identity)?;
         let rows = reader.number().filter(|&rows| rows > 0)?;
         let primes = reader.number().filter(|&primes| primes > 0)?;
         let codes: Vec<_> = (0..primes).map(|_| Code::from_words(reader.list()?)).collect::<Option<_>>()?;
         let fit = codes.iter().all(|code| code.workers() == placement.domains.len());
-        fit.then(|| Self { id, placement: placement.clone(), codes, rows })
+        fit.then(|| Self {
+            is_extended: version == EXTENDED_VERSION,
+            id,
+            placement: placement.clone(),
+            codes,
+            rows,
+        })
     }
 }
 
-fn put_list(words: &mut Vec<u32>, list: &[u32]) {
+pub(super) fn is_marked(bits: &[u32], row: usize) -> bool {
+    bits.get(row / 32).is_some_and(|word| word >> (row % 32) & 1 == 1)
+}
+
+pub(super) fn put_list(words: &mut Vec<u32>, list: &[u32]) {
     words.push(list.len() as u32);
     words.extend(list);
 }
 
-struct Reader<'a>(&'a [u32]);
+pub(super) struct Reader<'a>(pub &'a [u32]);
 
 impl<'a> Reader<'a> {
-    fn take(&mut self, count: usize) -> Option<&'a [u32]> {
+    pub(super) fn take(&mut self, count: usize) -> Option<&'a [u32]> {
         self.0.split_off(..count)
     }
 
@@ -245,13 +259,13 @@ impl<'a> Reader<'a> {
         Some(self.take(1)?[0] as usize)
     }
 
-    fn list(&mut self) -> Option<&'a [u32]> {
+    pub(super) fn list(&mut self) -> Option<&'a [u32]> {
         let len = self.number()?;
         self.take(len)
     }
 
     /// One for each row, or none.
-    fn scales(&mut self, rows: usize) -> Option<Vec<Scale>> {
+    pub(super) fn scales(&mut self, rows: usize) -> Option<Vec<Scale>> {
         let words = self.list().filter(|words| [0, rows * SCALE_WORDS].contains(&words.len()))?;
         Some(bytemuck::cast_slice(words).to_vec())
     }

@@ -7,7 +7,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     Holdings, SegmentId,
-    timing::{SENDING_TIME, STRAGGLER_TIME},
+    timing::{DRAGGING_REPAIR, SENDING_TIME, STRAGGLER_TIME, TICK},
     work::Action,
 };
 use crate::{
@@ -28,7 +28,7 @@ pub(crate) enum Refusal {
     #[error("other work has taken its room")]
     NoRoomYet,
     #[error(
-        "the share is too large for it; raise its --memory, or lower the coordinator's --max-share-bytes"
+        "the share is too large for it; raise its --memory, or lower the coordinator's --max-share-bytes and refresh the matrix"
     )]
     TooLarge,
     #[error("one of its workers has had another domain's share")]
@@ -48,6 +48,8 @@ pub(super) struct Sending<R> {
     pub refusals: Vec<(usize, Refusal)>,
     began: Time,
     pub deadline: Time,
+    /// When a repair is next to ask whether it should give way.
+    pub next_look: Time,
 }
 
 impl<R: Clone + PartialEq> Sending<R> {
@@ -68,6 +70,7 @@ impl<R: Clone + PartialEq> Sending<R> {
             taken: Vec::new(),
             refusals: Vec::new(),
             began: now,
+            next_look: now + DRAGGING_REPAIR,
             deadline: now + SENDING_TIME + Duration::from_secs(bytes / SLOWEST_BYTES_A_SECOND),
         };
         let nobody = Refusal::Other("none of its workers can host just now".into());
@@ -139,10 +142,27 @@ impl<R: Clone + PartialEq> Sending<R> {
                 self.offer(assignment, place + 1, refusal, actions);
             }
         }
-        if holdings.layout.suffice(&self.taken) {
+        let holds = |point: &usize| {
+            self.taken.contains(point)
+                || holdings.lacking_primes(self.segment, *point).all(|prime| prime != self.prime)
+        };
+        if !self.taken.is_empty() && holdings.layout.suffice(&Vec::from_iter(holdings.points().filter(holds)))
+        {
             self.deadline =
                 self.deadline.min(now + (STRAGGLER_FACTOR * (now - self.began)).max(STRAGGLER_TIME));
         }
+    }
+
+    /// Whether shares have been out for long. It says so once in each tick. Each time that the repair has given way
+    /// doubles that time, so that repairs cannot keep breaking each other off.
+    pub(super) fn is_dragging(&mut self, now: Time, times_given_way: u32) -> bool {
+        let is_time = now >= self.next_look;
+        if is_time {
+            self.next_look = now + TICK;
+        }
+        is_time
+            && !self.offers.is_empty()
+            && now >= self.began + DRAGGING_REPAIR * (1 << times_given_way.min(10))
     }
 
     /// Whether every share is taken or refused. At the deadline, those that are still out count as refused.

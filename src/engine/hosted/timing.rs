@@ -35,6 +35,8 @@ pub(super) const QUERIED_LATELY: Duration = seconds(60);
 pub(super) const SENDING_TIME: Duration = seconds(30);
 /// Once the domains that have a share suffice, the others get at least this long. A repair follows.
 pub(super) const STRAGGLER_TIME: Duration = seconds(5);
+/// A repair whose shares have been out this long gives way to one that a query is waiting for.
+pub(super) const DRAGGING_REPAIR: Duration = seconds(3);
 /// A share that queries can do without is not copied from a replica that may only be restarting.
 pub(super) const RESTART_TIME: Duration = seconds(30);
 
@@ -47,6 +49,9 @@ pub(super) const WAIT_FOR_UNKNOWN_ROOM: Duration = seconds(3600);
 /// After this long, work stops waiting for room at a domain that it can do without, and has other
 /// writes paused so that their replaced shares cannot keep taking the room.
 pub(super) const WAIT_FOR_ROOM: Duration = seconds(10);
+/// A write that must delete old shares first waits this long for the queries that are using them. Those that are
+/// still running then start again.
+pub(crate) const WAIT_FOR_QUERIES: Duration = seconds(30);
 /// How long the other writes are paused, and the least time between two such pauses.
 pub(super) const RIGHT_OF_WAY: Duration = seconds(8);
 pub(super) const BETWEEN_RIGHTS_OF_WAY: Duration = seconds(20);
@@ -59,7 +64,7 @@ pub(super) const LONGEST_AWAITED_PAUSE: Duration = seconds(30);
 /// The most that failed work is held back once its cause may be gone.
 pub(super) const LONGEST_EXCUSED_PAUSE: Duration = seconds(5);
 /// The least quiet time after which past attempts are forgotten.
-pub(super) const FORGIVEN_AFTER: Duration = seconds(30);
+pub(super) const FORGOTTEN_AFTER: Duration = seconds(30);
 /// How long work is left alone after a fault that trying again will not mend.
 pub(super) const REST: Duration = seconds(600);
 /// A domain that has failed every query for this long gives way to a spare.

@@ -73,6 +73,8 @@ pub(crate) struct Record {
     pub has_pending_refresh: bool,
     /// Some segment is under a storage key that is on its way out.
     pub has_old_key: bool,
+    /// It was hosted with no rows, so any change may bring the first.
+    pub began_empty: bool,
 }
 
 impl Record {
@@ -102,6 +104,8 @@ pub(crate) struct Upkeep {
     /// Work that was refused for room is tried again as soon as one of these domains has that much free.
     pub(super) awaited_room: Vec<(Arc<str>, u64)>,
     pub(super) taints: BTreeSet<Taint>,
+    /// How often its repairs have been broken off for another's, since one last ended.
+    pub(super) times_given_way: u32,
     pub(super) queried_at: Option<Time>,
 }
 
@@ -110,11 +114,16 @@ pub(super) struct Delay {
     /// The number of the change that this is about, if any.
     pub change: Option<i64>,
     pub waiting_for_room_since: Option<Time>,
+    pub waiting_for_queries_since: Option<Time>,
     pub refused_since: Option<Time>,
     pub refusals: u32,
 }
 
 impl Delay {
+    pub(super) fn waited_for_queries(&self, now: Time) -> Duration {
+        self.waiting_for_queries_since.map_or(Duration::ZERO, |since| now - since)
+    }
+
     pub(super) fn waited_for_room(&self, now: Time) -> Duration {
         self.waiting_for_room_since.map_or(Duration::ZERO, |since| now - since)
     }
@@ -209,21 +218,30 @@ impl Upkeep {
             refresh.filter(|_| must_move),
             repair,
             can_merge.then(|| when(Due::Merge)),
-            (record.has_pending_changes && can_place).then(|| when(Due::Change)),
+            // Steady writes must not keep a matrix under an old storage key.
             refresh,
+            (record.has_pending_changes && can_place).then(|| when(Due::Change)),
         ];
         let silences = holdings.points().flat_map(|point| holdings.silences(point));
         let ends = silences.flat_map(|since| [since + RESTART_TIME, since + rules.replace_after]);
         Assessment {
             wanted: by_urgency.into_iter().flatten().collect(),
-            urgency: match self.is_queried(now) {
-                true => Urgency::Queried,
-                false if is_whole || holdings.can_answer(version) => Urgency::Ordinary,
-                false => Urgency::CannotAnswer,
+            urgency: match (is_whole || holdings.can_answer(version), self.is_queried(now)) {
+                (false, true) => Urgency::Awaited,
+                (false, false) => Urgency::CannotAnswer,
+                (true, is_queried) if is_queried || record.has_pending_changes => Urgency::InUse,
+                (true, _) => Urgency::Ordinary,
             },
             is_settled: is_whole && !record.has_pending_changes,
             changes_at: ends.filter(|&end| end > now).min(),
         }
+    }
+
+    /// Whether the room that the matrix lacks at this domain is worth keeping from others. It is not while the
+    /// shares do not fit there, or cannot be made.
+    pub(super) fn may_soon_repair(&self, domain: &str, now: Time) -> bool {
+        now >= self.backoffs[Due::Repair as usize].not_before
+            && self.awaited_room.iter().all(|(full, _)| **full != *domain)
     }
 
     pub(super) fn is_queried(&self, now: Time) -> bool {
@@ -284,7 +302,9 @@ impl Upkeep {
             holdings.site(point).is_none_or(|site| {
                 let has_stayed_down = site.listed().next().is_none()
                     && holdings.silences(point).all(|since| now >= since + rules.replace_after);
-                site.is_quarantined || has_stayed_down || self.is_failing(&site.domain, now)
+                let is_unfit = site.listed().next().is_some()
+                    && !site.listed().any(|holder| holder.can_hold(holdings.layout));
+                site.is_quarantined || has_stayed_down || is_unfit || self.is_failing(&site.domain, now)
             })
         };
         let is_spare = |site: &Site<R>| {
@@ -328,7 +348,7 @@ impl Upkeep {
         let current = record.version.as_ref().map_or(&[][..], |version| &version.placement.domains);
         let is_current = |domain: &str| current.iter().any(|own| own == domain);
         let site = |domain: &str| sites.iter().find(|site| *site.domain == *domain);
-        let others = sites.iter().filter(|site| !is_current(&site.domain) && site.has_memory_for(layout));
+        let others = sites.iter().filter(|site| !is_current(&site.domain) && site.suits(layout));
         let mut candidates: Vec<&str> =
             current.iter().map(String::as_str).chain(others.map(|site| &*site.domain)).collect();
         candidates.sort_by_cached_key(|domain| match site(domain) {
@@ -347,7 +367,7 @@ impl Upkeep {
     }
 
     fn is_sound<R>(&self, site: &Site<R>, layout: &Layout, now: Time) -> bool {
-        site.is_available() && site.has_memory_for(layout) && !self.is_failing(&site.domain, now)
+        site.is_available() && site.suits(layout) && !self.is_failing(&site.domain, now)
     }
 
     /// Whether the domain keeps refusing the matrix's shares, losing them, or failing its queries.
@@ -391,7 +411,12 @@ impl Upkeep {
 }
 
 pub(super) fn sizing<R: Clone>(holdings: &Holdings<'_, R>, rules: Rules) -> Sizing {
-    holdings.layout.sizing(rules.limits, holdings.most_replicas(), holdings.query_bytes())
+    holdings.layout.sizing(
+        rules.limits,
+        holdings.most_replicas(),
+        holdings.query_bytes(),
+        holdings.takes_stacks(),
+    )
 }
 
 /// The next merge that the workers have room for, unless it would leave the matrix unable to answer.

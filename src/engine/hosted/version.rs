@@ -35,6 +35,13 @@ pub(crate) struct SegmentInfo {
     pub sketch_words: usize,
     /// The id of the storage key that they are under.
     pub storage_key: String,
+    /// How many of its rows are removed.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub removed: usize,
+}
+
+fn is_zero(count: &usize) -> bool {
+    *count == 0
 }
 
 /// Random, never counted, so that a database restored from a backup cannot use one twice.
@@ -59,9 +66,8 @@ impl Version {
         self.segments.iter().map(|segment| segment.rows).sum()
     }
 
-    /// The rows that each segment has.
-    pub(crate) fn row_ranges(&self) -> Vec<Range<usize>> {
-        row_ranges(self.segments.iter().map(|segment| segment.rows))
+    pub(crate) fn removed_rows(&self) -> usize {
+        self.segments.iter().map(|segment| segment.removed).sum()
     }
 }
 

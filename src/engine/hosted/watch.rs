@@ -4,7 +4,7 @@
 use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use super::{
-    Keeper, Record, Version,
+    Keeper, Narrowing, QueryTiling, Record, Version,
     timing::{LONGEST_SILENCE, LOOK_FOR_REPAIR, PIN_AFTER, PIN_RENEWAL, REPAIR_WAIT},
 };
 use crate::engine::{Ending, Failure, Note, Time};
@@ -31,8 +31,8 @@ pub(crate) enum Order {
 pub(crate) struct QueryWatch {
     /// A job has a timeout of its own, so its watch never gives up.
     is_job: bool,
-    /// The most columns that a share may have. A refusal for size halves it.
-    most_cols: usize,
+    /// A refusal for size halves the columns, and a want of domains ends the stacking.
+    narrowing: Narrowing,
     /// Set by trouble, and cleared when an attempt gets further than any before.
     troubled_since: Option<Time>,
     most_rounds_done: usize,
@@ -44,21 +44,22 @@ pub(crate) struct QueryWatch {
 struct Attempt {
     /// The columns of its shares. `None` while it only waits for enough domains to hold theirs.
     share_cols: Option<usize>,
+    has_stacks: bool,
     version: Option<Arc<Version>>,
     next_pin: Time,
     rounds_done: usize,
     /// When the last answer came or the last share of a quiet moment left, and the longest wait for an answer.
     heard_at: Time,
     longest_wait: Option<Duration>,
-    domains: HashMap<Arc<str>, Service>,
+    domains: HashMap<Arc<str>, DomainPart>,
     /// A domain that refused a share as too large.
     overloaded: Option<Arc<str>>,
     ending: Option<Order>,
 }
 
-/// How one domain has served an attempt.
+/// One domain's part in an attempt.
 #[derive(Default)]
-struct Service {
+struct DomainPart {
     outstanding: usize,
     has_answered: bool,
     has_failed: bool,
@@ -73,7 +74,7 @@ impl QueryWatch {
         let attempt = Attempt::default();
         Self {
             is_job,
-            most_cols: usize::MAX,
+            narrowing: Narrowing::NONE,
             troubled_since: None,
             most_rounds_done: 0,
             next_look: Time::ZERO,
@@ -81,17 +82,24 @@ impl QueryWatch {
         }
     }
 
-    pub(crate) fn most_cols(&self) -> usize {
-        self.most_cols
+    pub(crate) fn narrowing(&self) -> Narrowing {
+        self.narrowing
     }
 
-    /// Begins an attempt on this reading's version: a product whose shares have that many columns, or else a wait.
-    pub(crate) fn begin(&mut self, record: &Record, share_cols: Option<usize>) {
+    /// Begins an attempt on this reading's version: a product that is cut in this way, or else a wait.
+    pub(crate) fn begin(&mut self, record: &Record, tiling: Option<&QueryTiling>) {
+        let share_cols = tiling.map(|tiling| tiling.share_cols);
+        let has_stacks = tiling.is_some_and(|tiling| tiling.runs.len() < record.segments().len());
         // A query that has been in trouble may have lost one version already.
         let next_pin =
             record.read_at + if self.troubled_since.is_some() { Duration::ZERO } else { PIN_AFTER };
-        self.attempt =
-            Attempt { share_cols, version: record.version.clone(), next_pin, ..Attempt::default() };
+        self.attempt = Attempt {
+            share_cols,
+            has_stacks,
+            version: record.version.clone(),
+            next_pin,
+            ..Attempt::default()
+        };
     }
 
     /// Tells whether the note calls for a [step](Self::step).
@@ -99,7 +107,7 @@ impl QueryWatch {
         let attempt = &mut self.attempt;
         match note {
             Note::Sent { domain } => {
-                if attempt.domains.values().all(|service| service.outstanding == 0) {
+                if attempt.domains.values().all(|part| part.outstanding == 0) {
                     attempt.heard_at = now;
                 }
                 attempt.domains.entry(domain.clone()).or_default().outstanding += 1;
@@ -115,6 +123,12 @@ impl QueryWatch {
                 self.note_setback(*has_stalled, now);
                 return true;
             }
+            // A run needs domains that hold all its segments. Each segment alone may still have enough.
+            Note::ShortOfDomains { .. } if attempt.has_stacks => {
+                self.narrowing.most_segments = 1;
+                attempt.ending.get_or_insert(Order::Restart);
+                return true;
+            }
             Note::ShortOfDomains { .. } | Note::EnoughDomains | Note::Inconsistent => {}
         }
         false
@@ -123,9 +137,9 @@ impl QueryWatch {
     fn note_setback(&mut self, has_stalled: bool, now: Time) {
         let attempt = &mut self.attempt;
         let ending = match (attempt.overloaded.clone(), attempt.share_cols) {
-            (Some(domain), Some(1)) => Some(Order::RefuseAsTooLarge(domain)),
+            (Some(domain), Some(_)) if self.narrowing.most_cols == 1 => Some(Order::RefuseAsTooLarge(domain)),
             (Some(_), Some(cols)) => {
-                self.most_cols = cols / 2;
+                self.narrowing.most_cols = (cols / 2).max(1);
                 Some(Order::Restart)
             }
             _ => {
@@ -163,8 +177,8 @@ impl QueryWatch {
         let end_of_silence = self.attempt.end_of_silence();
         let deadline = end_of_wait.into_iter().chain(end_of_silence).min().filter(|_| !self.is_job);
         if deadline.is_some_and(|time| now >= time) {
-            let silent = self.attempt.domains.values_mut().filter(|service| service.outstanding > 0);
-            silent.filter(|_| deadline == end_of_silence).for_each(Service::fail);
+            let silent = self.attempt.domains.values_mut().filter(|part| part.outstanding > 0);
+            silent.filter(|_| deadline == end_of_silence).for_each(DomainPart::fail);
             return Order::GiveUp;
         }
         let next_pin = is_running.then_some(self.attempt.next_pin);
@@ -185,16 +199,15 @@ impl QueryWatch {
     /// Tells the keeper how each domain served the attempt. One replica's answers do not hide another's failures.
     pub(crate) fn end<R: Clone + PartialEq>(&mut self, id: &str, now: Time, keeper: &mut Keeper<R>) {
         self.report_failures(id, now, keeper);
-        let sound =
-            self.attempt.domains.iter().filter(|(_, service)| service.has_answered && !service.has_failed);
+        let sound = self.attempt.domains.iter().filter(|(_, part)| part.has_answered && !part.has_failed);
         sound.for_each(|(domain, _)| keeper.upkeep(id).note_answer(domain));
         keeper.upkeep(id).queried_at = Some(now);
     }
 
     fn report_failures<R: Clone + PartialEq>(&mut self, id: &str, now: Time, keeper: &mut Keeper<R>) {
-        for (domain, service) in &mut self.attempt.domains {
-            if std::mem::take(&mut service.is_unreported) {
-                let lacked = self.attempt.version.as_ref().filter(|_| service.lacks_a_share);
+        for (domain, part) in &mut self.attempt.domains {
+            if std::mem::take(&mut part.is_unreported) {
+                let lacked = self.attempt.version.as_ref().filter(|_| part.lacks_a_share);
                 keeper.upkeep(id).note_failure(domain, lacked, now);
                 keeper.touch(id);
             }
@@ -204,19 +217,19 @@ impl QueryWatch {
 
 impl Attempt {
     fn note_ending(&mut self, domain: &Arc<str>, ending: &Ending, now: Time) {
-        let service = self.domains.entry(domain.clone()).or_default();
+        let part = self.domains.entry(domain.clone()).or_default();
         // A lie that is found out ends a share for the second time.
-        service.outstanding = service.outstanding.saturating_sub(1);
+        part.outstanding = part.outstanding.saturating_sub(1);
         match ending {
             Ending::Answered => {
-                service.has_answered = true;
+                part.has_answered = true;
                 self.longest_wait = self.longest_wait.max(Some(now - self.heard_at));
                 self.heard_at = now;
             }
             Ending::Failed(Failure::TooLarge(_)) => self.overloaded = Some(domain.clone()),
             Ending::Failed(failure) => {
-                service.fail();
-                service.lacks_a_share = *failure == Failure::NotHeld;
+                part.fail();
+                part.lacks_a_share = *failure == Failure::NotHeld;
             }
             Ending::Late => {}
         }
@@ -225,13 +238,12 @@ impl Attempt {
     /// Until some domain has answered, nothing tells how long an answer should take, and the product's own
     /// patience applies.
     fn end_of_silence(&self) -> Option<Time> {
-        let wait =
-            self.longest_wait.filter(|_| self.domains.values().any(|service| service.outstanding > 0))?;
+        let wait = self.longest_wait.filter(|_| self.domains.values().any(|part| part.outstanding > 0))?;
         Some(self.heard_at + LONGEST_SILENCE.max(SILENCE_FACTOR * wait))
     }
 }
 
-impl Service {
+impl DomainPart {
     fn fail(&mut self) {
         (self.has_failed, self.is_unreported) = (true, true);
     }

@@ -11,8 +11,11 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use super::{LeftId, Masked, Masking, ReusedLeft, Side, masking::Left, running::RunningProduct};
-use crate::math::field::{Modulus, Shape};
+use super::{
+    LeftId, Masked, Masking, ReusedLeft, Side, StackPart, masking::Left, running::RunningProduct,
+    stack::Stack,
+};
+use crate::math::field::{Modulus, Shape, add_scaled};
 
 /// A domain that may be given a share, and its replicas `R`.
 #[derive(Clone)]
@@ -21,6 +24,8 @@ pub(crate) struct Recipient<R> {
     pub replicas: Vec<R>,
     /// Where A is hosted, the point that was fixed for this domain.
     pub point: Option<usize>,
+    /// For a query: who holds which of its segments. Each segment is in one part.
+    pub parts: Vec<StackPart>,
 }
 
 pub(crate) struct Assigner<R> {
@@ -30,16 +35,18 @@ pub(crate) struct Assigner<R> {
     unassigned: Vec<Recipient<R>>,
     reused: Option<Arc<ReusedLeft>>,
     running: Option<Arc<RunningProduct>>,
+    stack: Option<Stack>,
 }
 
 impl Masking {
     /// Gives back the masking, which can then only decode and verify.
     pub(crate) fn assign_to<R>(self, recipients: Vec<Recipient<R>>) -> (Arc<Self>, Assigner<R>) {
-        let left = match &self.left {
-            Left::Sent(left) => Some(left.clone()),
-            Left::Hosted(_) => None,
+        let (left, stack) = match &self.left {
+            Left::Sent(left) => (Some(left.clone()), None),
+            Left::Hosted(sketch) => (None, Some(sketch.stack.clone())),
         };
         let assigner = Assigner {
+            stack,
             reused: self.reused.clone(),
             running: self.running.clone(),
             ..Assigner::new([left, Some(self.right.clone())], recipients)
@@ -63,7 +70,7 @@ impl<R> Assigner<R> {
         assert!(unassigned.iter().all(|recipient| recipient.point.is_some() == is_hosted));
         let mut seen = HashSet::new();
         unassigned.retain(|recipient| seen.insert(recipient.domain.clone()));
-        Self { sides, unassigned, reused: None, running: None }
+        Self { sides, unassigned, reused: None, running: None, stack: None }
     }
 
     /// `None` when no domain is left that may have this point. A point may go to several domains:
@@ -73,7 +80,7 @@ impl<R> Assigner<R> {
             other.point.is_none_or(|fixed| fixed == point)
                 && self.reused.as_ref().is_none_or(|left| left.bind(&other.domain, point))
         })?;
-        let Recipient { domain, replicas, .. } = self.unassigned.remove(next);
+        let Recipient { domain, replicas, parts, .. } = self.unassigned.remove(next);
         let [left, right] = self.sides.each_ref().map(|side| side.as_deref().map(Masked::share_size));
         let (rows, inner) = left.or(right.map(|(inner, _)| (0, inner))).expect("one side travels");
         let travelling = || self.sides.iter().flatten();
@@ -87,6 +94,8 @@ impl<R> Assigner<R> {
             sides: self.sides.each_ref().map(|side| side.as_ref().map(Arc::downgrade).unwrap_or_default()),
             reused: self.reused.as_ref().map(|left| LeftId(Arc::downgrade(left))),
             running: self.running.as_ref().map(|sum| (Arc::downgrade(sum), sum.vectors().cols())),
+            stack: self.stack.clone(),
+            parts,
         }))
     }
 }
@@ -104,6 +113,9 @@ pub(crate) struct Assignment<R> {
     reused: Option<LeftId>,
     /// Where the answer is decoded on arrival: into what, and the width of its digest.
     running: Option<(Weak<RunningProduct>, usize)>,
+    /// Where the workers hold A.
+    stack: Option<Stack>,
+    parts: Vec<StackPart>,
 }
 
 impl<R> Assignment<R> {
@@ -137,7 +149,33 @@ impl<R> Assignment<R> {
     /// The right side and these rows of the left, for the replica at this place in the list.
     pub(crate) fn request(self: &Arc<Self>, replica: usize, rows: Range<usize>) -> ShareRequest<R> {
         assert!(replica < self.replicas.len() && rows.end <= self.shape.rows);
-        ShareRequest { assignment: self.clone(), replica, rows }
+        ShareRequest { assignment: self.clone(), replica, rows, part: None }
+    }
+
+    /// None unless it is for a query.
+    pub(crate) fn parts(&self) -> &[StackPart] {
+        &self.parts
+    }
+
+    /// What one of the [parts](Self::parts) is multiplied by, for the replica at this place in the list.
+    pub(crate) fn request_part(self: &Arc<Self>, replica: usize, part: usize) -> ShareRequest<R> {
+        assert!(self.parts[part].replicas.contains(&replica));
+        ShareRequest { assignment: self.clone(), replica, rows: 0..0, part: Some(part) }
+    }
+
+    /// Puts one part's answer into the domain's, which starts empty.
+    pub(crate) fn add_answer(&self, part: usize, words: &[u32], answer: &mut Vec<u32>) {
+        let (stack, cols) = (self.stack.as_ref().expect("only a query has parts"), self.shape.cols);
+        if stack.is_transposed {
+            answer.resize(words.len(), 0);
+            return add_scaled(self.prime, 1, words, answer);
+        }
+        answer.resize(stack.height() * cols, 0);
+        let mut rest = words;
+        for rows in stack.rows_of(&self.parts[part]) {
+            let own = rest.split_off(..rows.len() * cols).expect("an answer has its request's length");
+            answer[rows.start * cols..rows.end * cols].copy_from_slice(own);
+        }
     }
 }
 
@@ -151,9 +189,34 @@ pub(crate) struct ShareRequest<R> {
     assignment: Arc<Assignment<R>>,
     replica: usize,
     rows: Range<usize>,
+    /// For a query, its place among the assignment's parts.
+    part: Option<usize>,
 }
 
 impl<R> ShareRequest<R> {
+    fn stack(&self) -> Option<(&Stack, &StackPart)> {
+        Some((self.assignment.stack.as_ref()?, &self.assignment.parts[self.part?]))
+    }
+
+    /// For a query: the places in its stack of the segments to multiply, in order.
+    pub(crate) fn segments(&self) -> &[usize] {
+        self.stack().map_or(&[], |(_, part)| &part.segments)
+    }
+
+    /// Whether it is a query that multiplies by the transpose of those.
+    pub(crate) fn is_transposed(&self) -> bool {
+        self.stack().is_some_and(|(stack, _)| stack.is_transposed)
+    }
+
+    /// The rows of its answer.
+    pub(crate) fn answer_rows(&self) -> usize {
+        match self.stack() {
+            Some((stack, _)) if stack.is_transposed => stack.width,
+            Some((stack, part)) => stack.rows_of(part).map(|rows| rows.len()).sum(),
+            None => self.rows.len(),
+        }
+    }
+
     pub(crate) fn replica(&self) -> &R {
         &self.assignment.replicas[self.replica]
     }
@@ -173,7 +236,11 @@ impl<R> ShareRequest<R> {
 
     /// As [`Assignment::shape`], for this part.
     pub(crate) fn shape(&self) -> Shape {
-        Shape { rows: self.rows.len(), ..self.assignment.shape }
+        let shape = Shape { rows: self.rows.len(), ..self.assignment.shape };
+        match self.stack().filter(|(stack, _)| stack.is_transposed) {
+            Some((stack, part)) => Shape { inner: stack.rows_of(part).map(|rows| rows.len()).sum(), ..shape },
+            None => shape,
+        }
     }
 
     /// Two requests to one replica for which this is equal have the same left side.
@@ -195,13 +262,27 @@ impl<R> ShareRequest<R> {
     }
 
     /// Fills `out` with these rows of one side of this request, row-major.
-    pub(crate) fn write(&self, side: Side, rows: Range<usize>, out: &mut [u32]) -> Result<(), Withdrawn> {
+    pub(crate) fn write(&self, side: Side, rows: Range<usize>, mut out: &mut [u32]) -> Result<(), Withdrawn> {
         if out.is_empty() {
             return Ok(());
         }
         let first = if side == Side::Left { self.rows.start } else { 0 };
         let masked = self.assignment.sides[side as usize].upgrade().ok_or(Withdrawn)?;
-        masked.write(self.assignment.point, first + rows.start..first + rows.end, out);
+        let Some((stack, part)) = self.stack().filter(|(stack, _)| stack.is_transposed) else {
+            masked.write(self.assignment.point, first + rows.start..first + rows.end, out);
+            return Ok(());
+        };
+        // The request has only the rows that its own segments meet.
+        let mut passed = 0;
+        for own in stack.rows_of(part) {
+            let within = |row: usize| own.start + row.saturating_sub(passed).min(own.len());
+            let wanted = within(rows.start)..within(rows.end);
+            let words = out
+                .split_off_mut(..wanted.len() * self.assignment.shape.cols)
+                .expect("it has room for the rows");
+            masked.write(self.assignment.point, wanted, words);
+            passed += own.len();
+        }
         Ok(())
     }
 }
@@ -221,7 +302,7 @@ mod tests {
     }
 
     fn recipient(domain: &str, point: Option<usize>) -> Recipient<()> {
-        Recipient { domain: domain.into(), replicas: vec![()], point }
+        Recipient { domain: domain.into(), replicas: vec![()], point, parts: Vec::new() }
     }
 
     fn assigned(mut assigner: Assigner<()>, points: &[usize]) -> Vec<String> {

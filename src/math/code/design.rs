@@ -78,6 +78,12 @@ impl Draft {
         Self { family, table, parameters, transposed, workers, hypernode, work }
     }
 
+    /// With the workers that Aᵀ·B needs too, unless its shares of A cannot serve for that.
+    pub(super) fn serving_the_transpose(self, s: usize) -> Option<Self> {
+        let workers = self.workers.max(self.table.for_transpose()?.support().len() + s);
+        Some(Self { workers, ..self })
+    }
+
     /// Whether each worker can have a point of its own: a cyclic table has only q.
     pub(super) fn has_points(&self) -> bool {
         self.table.cycle.is_none_or(|q| self.workers as u64 <= q)

@@ -2,7 +2,10 @@
 
 use std::sync::Arc;
 
-use super::{Code, Masked, ReusedLeft, Sketch, Weights, masked::STRIP, running::RunningProduct};
+use super::{
+    Code, Masked, Partition, ReusedLeft, Sketch, Weights, masked::STRIP, running::RunningProduct,
+    stack::Layer,
+};
 use crate::math::field::{Mat, Modulus, Shape, combine};
 
 /// One of the two matrices of a share.
@@ -46,13 +49,15 @@ impl Masking {
 
     /// Draws fresh masks for `b`, to meet an A that the workers hold.
     pub(crate) fn with_hosted(a: Arc<Sketch>, b: Mat) -> Self {
+        let blocks = a.projected.code.partition().m;
+        let b = if a.stack.is_transposed && blocks > 1 { a.stack.interleave(b.view(), blocks) } else { b };
         Self::new(Left::Hosted(a), b)
     }
 
     fn new(left: Left, b: Mat) -> Self {
         let (masked, rows) = match &left {
             Left::Sent(a) => (&**a, a.matrix.view().rows()),
-            Left::Hosted(a) => (&a.projected, a.rows),
+            Left::Hosted(a) => (&a.projected, a.product_rows().0),
         };
         let shape = Shape { rows, inner: masked.matrix.view().cols(), cols: b.view().cols() };
         assert_eq!(shape.inner, b.view().rows());
@@ -83,7 +88,11 @@ impl Masking {
 
     /// The sizes of each worker's product.
     pub(crate) fn share_shape(&self) -> Shape {
-        self.code().table().partition.share_shape(self.shape)
+        let shape = self.code().table().partition.share_shape(self.shape);
+        match &self.left {
+            Left::Sent(_) => shape,
+            Left::Hosted(a) => Shape { rows: a.product_rows().1, ..shape },
+        }
     }
 
     /// The bytes that travel to one worker and back.
@@ -103,7 +112,6 @@ impl Masking {
     /// A·B, row-major and without padding. `answers` is indexed by point, and has an answer of the
     /// right length for each of [`Weights::points`].
     pub(super) fn decode(&self, weights: &Weights, answers: &[Option<&[u32]>]) -> Vec<u32> {
-        let (p, l) = (self.code().prime(), self.code().table().partition.l);
         let Shape { rows, cols, .. } = self.shape;
         let Shape { rows: height, cols: width, .. } = self.share_shape();
         let mut product = vec![0; rows * cols];
@@ -113,7 +121,30 @@ impl Masking {
         let answer = |&point: &usize| answers[point].filter(|answer| answer.len() == height * width);
         let answers: Option<Vec<_>> = weights.points().iter().map(answer).collect();
         let answers = answers.expect("the decoder was told only of whole answers");
+        match &self.left {
+            // Each segment was cut into K blocks by itself.
+            Left::Hosted(a) if self.code().partition().k > 1 => {
+                for Layer { rows, share_rows } in a.stack.segments.iter() {
+                    let own = answers
+                        .iter()
+                        .map(|answer| &answer[share_rows.start * width..share_rows.end * width]);
+                    self.decode_into(
+                        weights,
+                        &Vec::from_iter(own),
+                        &mut product[rows.start * cols..rows.end * cols],
+                    );
+                }
+            }
+            _ => self.decode_into(weights, &answers, &mut product),
+        }
+        product
+    }
 
+    /// Fills whole rows of the product from the same rows of each answer that has a weight.
+    fn decode_into(&self, weights: &Weights, answers: &[&[u32]], product: &mut [u32]) {
+        let (p, Partition { k, l, .. }) = (self.code().prime(), self.code().partition());
+        let (rows, cols) = (product.len() / self.shape.cols, self.shape.cols);
+        let (height, width) = (rows.div_ceil(k), cols.div_ceil(l));
         let strip_rows = (STRIP / width).clamp(1, height);
         let (mut transformed, mut narrow) = (Vec::new(), Vec::new());
         for first in (0..height).step_by(strip_rows) {
@@ -139,7 +170,6 @@ impl Masking {
                 }
             }
         }
-        product
     }
 }
 

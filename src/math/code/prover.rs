@@ -236,6 +236,11 @@ impl Code {
     pub(crate) fn prime(&self) -> Modulus {
         self.field
     }
+
+    /// The code that gives Aᵀ·B from this one's shares of A, if the prover accepts it.
+    pub(crate) fn for_transpose(&self) -> Option<Self> {
+        Self::prove(self.field, &self.table.for_transpose()?, self.privacy, &self.points, 1, self.losses).ok()
+    }
 }
 
 impl<F: Field> fmt::Debug for Code<F> {

@@ -32,6 +32,8 @@ pub enum Scheme {
     GridCat,
     /// Tables for small pools that a computer search found, each smaller than any family's.
     Searched,
+    /// Cyclic codes for partitions with K = 1 or L = 1, which suit hosted matrices.
+    Thin,
 }
 
 impl Scheme {
@@ -47,6 +49,7 @@ impl Scheme {
         Self::Dog,
         Self::Cat,
         Self::GridCat,
+        Self::Thin,
         Self::Searched,
     ];
 
@@ -63,6 +66,7 @@ impl Scheme {
             Self::Dog => "dog",
             Self::Cat => "cat",
             Self::GridCat => "grid-cat",
+            Self::Thin => "thin",
             Self::Searched => "searched",
         }
     }

@@ -58,6 +58,22 @@ impl Table {
         Self { partition: partition.transposed(), a: b, b: a, r: s, s: r, cycle }
     }
 
+    /// A table for Aᵀ·B with the same f, if there is one. A's K blocks then lie along the inner dimension, and g
+    /// has B's in the opposite order, so that the product is the coefficient of x^(K − 1).
+    pub(super) fn for_transpose(&self) -> Option<Self> {
+        let Partition { k, m: 1, l: 1 } = self.partition else { return None };
+        if k == 1 {
+            return Some(self.clone());
+        }
+        let has_no_gap = self.cycle.is_none() && self.f().into_iter().eq(0..(k + self.r.len()) as u64);
+        has_no_gap.then(|| Self {
+            partition: Partition { k: 1, m: k, l: 1 },
+            b: (0..k as u64).rev().collect(),
+            s: (k as u64..).take(self.s.len()).collect(),
+            ..self.clone()
+        })
+    }
+
     /// The exponents of f: blocks, then masks.
     pub(super) fn f(&self) -> Vec<u64> {
         [&self.a[..], &self.r].concat()

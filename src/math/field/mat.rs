@@ -57,6 +57,15 @@ impl<'a> View<'a> {
         (self.stride == self.cols).then(|| &self.data[..self.rows * self.cols])
     }
 
+    /// The entries of its transpose, row-major.
+    pub(crate) fn transposed(&self) -> Vec<u32> {
+        let mut words = vec![0; self.rows * self.cols];
+        for row in 0..self.rows {
+            words[row..].iter_mut().step_by(self.rows).zip(self.row(row)).for_each(|(out, &x)| *out = x);
+        }
+        words
+    }
+
     /// The part of this view within the ranges, which are clipped to it.
     pub(crate) fn window(&self, rows: Range<usize>, cols: Range<usize>) -> Self {
         let (rows, cols) = (clip(rows, self.rows), clip(cols, self.cols));

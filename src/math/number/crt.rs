@@ -6,7 +6,7 @@
 
 use ethnum::I256;
 
-use super::arithmetic::Interval;
+use super::{arithmetic::Interval, float::power_of_two};
 use crate::math::field::{Field, Modulus, combine};
 
 /// Entries recombined at a time, so that their digits stay in cache.
@@ -23,6 +23,13 @@ pub(super) trait Word: Copy + Into<I256> + TryInto<i64> {
     /// An m and e for which m · 2^e rounds to the same float as this does, at any scale. When bits are
     /// dropped, over 60 are kept and the last of them records whether any dropped bit was set.
     fn condense(self) -> (i64, i32);
+
+    /// The nearest `f64`.
+    #[inline]
+    fn nearest(self) -> f64 {
+        let (mantissa, exponent) = self.condense();
+        mantissa as f64 * power_of_two(exponent)
+    }
 }
 
 impl Word for i64 {
@@ -134,10 +141,10 @@ impl Crt {
     /// Hands `take` the integers with these residues, in order, a chunk at a time and with its offset.
     pub(super) fn recombine<W: Word, E>(
         &self,
-        tiles: &[Vec<u32>],
+        tiles: &[impl AsRef<[u32]>],
         mut take: impl FnMut(usize, &[W]) -> Result<(), E>,
     ) -> Result<(), E> {
-        let total = tiles[0].len();
+        let total = tiles[0].as_ref().len();
         let ones = vec![1; total.min(CHUNK)];
         let mut digits = vec![0; ones.len() * self.digits.len()];
         let mut values = Vec::with_capacity(ones.len());
@@ -148,7 +155,7 @@ impl Crt {
             let mut sources = Vec::with_capacity(2 + self.digits.len());
             sources.extend([&ones[..len]; 2]);
             for (digit, out) in self.digits.iter().zip(digits.chunks_exact_mut(len)) {
-                sources[0] = &tiles[digit.tile][start..][..len];
+                sources[0] = &tiles[digit.tile].as_ref()[start..][..len];
                 combine(digit.p, &digit.weights, &sources, out);
                 let radix = W::truncate(digit.radix);
                 values.iter_mut().zip(&*out).for_each(|(value, &d)| *value = value.add_digit(d, radix));

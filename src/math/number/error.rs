@@ -69,6 +69,20 @@ pub(crate) enum NumberError {
     HostedType { operand: Operand, needed: u32, hosted: Dtype },
     #[error("{place} is outside the range of {}, the hosted type: host a wider type", hosted.name())]
     OutsideHostedType { place: Place, hosted: Dtype },
+    #[error("B has {given} rows, but the transpose needs {height}, one for each row of the hosted matrix")]
+    TransposedHeight { given: usize, height: usize },
+    #[error("each query has {given} entries, but needs {width}, one for each column of the hosted matrix")]
+    QueryWidth { given: usize, width: usize },
+    #[error("a transposable matrix of floats {0}")]
+    Untransposable(&'static str),
+    #[error("residues have no order, so a matrix with a `modulus` takes no {0}")]
+    Unordered(&'static str),
+    #[error(
+        "{place} is an integer that {}, the hosted type, cannot hold exactly: choose a higher `precision`, \
+         or convert the rows to floats yourself",
+        hosted.name()
+    )]
+    Inexact { place: Place, hosted: Dtype },
     #[error(transparent)]
     Polynomial(#[from] ExtensionError),
     #[error(

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use ethnum::I256;
 
 use super::{
-    Arithmetic, Assembler, NumberError, Operand, Precision, Scale, Spec, Summary,
+    Arithmetic, Assembler, Metric, NumberError, Operand, Precision, Scale, Spec, Summary,
     arithmetic::{INTEGER_BITS, InputForm, Interval, Ring},
     entry::{Entry, precision, with_entries, with_integers},
     error::Place,
@@ -30,9 +30,13 @@ const TRANSPOSED_BLOCK_ROWS: usize = 512;
 #[derive(Clone, Debug)]
 pub(crate) struct HostedNumbers {
     /// That of one row times one column. Its forms have the types whose ranges the two sides may fill.
-    arithmetic: Arithmetic,
+    pub(super) arithmetic: Arithmetic,
     dtype: Dtype,
     declared_bits: Option<u32>,
+    /// It was given as integers and is hosted as floats, which must hold every integer exactly.
+    is_from_integers: bool,
+    pub(super) is_transposable: bool,
+    pub(super) metric: Metric,
 }
 
 impl HostedNumbers {
@@ -41,6 +45,9 @@ impl HostedNumbers {
         if spec.field_polynomial.is_some() {
             return Err(NumberError::HostedPolynomial);
         }
+        let is_from_integers = !a.dtype.is_float() && spec.precision.is_some();
+        let float_type = if spec.precision == Some(Precision::Double) { Dtype::F64 } else { Dtype::F32 };
+        let a = Summary { dtype: if is_from_integers { float_type } else { a.dtype }, ..*a };
         let default = if a.dtype == Dtype::F64 { Precision::Double } else { Precision::Single };
         let default =
             (a.dtype.is_float() && spec.bits.is_none() && spec.modulus.is_none()).then_some(default);
@@ -52,7 +59,19 @@ impl HostedNumbers {
         let form = |rows, cols, dtype| InputForm { rows, cols, dtype, transposed: false };
         let forms = [form(1, a.cols, row_type), form(a.cols, 1, query_type)];
         let arithmetic = Arithmetic::for_forms(&spec, forms, [a.dtype; 2])?;
-        Ok(Self { arithmetic, dtype: a.dtype, declared_bits: spec.bits })
+        Ok(Self {
+            arithmetic,
+            dtype: a.dtype,
+            declared_bits: spec.bits,
+            is_from_integers,
+            is_transposable: false,
+            metric: Metric::Dot,
+        })
+    }
+
+    /// The type that it holds.
+    pub(crate) fn dtype(&self) -> Dtype {
+        self.dtype
     }
 
     pub(crate) fn cols(&self) -> usize {
@@ -64,9 +83,11 @@ impl HostedNumbers {
         self.arithmetic.precision
     }
 
-    /// As [`Arithmetic::product_bits`].
+    /// As [`Arithmetic::product_bits`], for the longest sum that the matrix may ever be asked for.
     pub(crate) fn product_bits(&self) -> u32 {
-        self.arithmetic.product_bits()
+        let transposed =
+            self.is_transposable.then(|| self.transposed(self.most_rows()).arithmetic.product_bits());
+        self.arithmetic.product_bits().max(transposed.unwrap_or(0))
     }
 
     /// As [`Arithmetic::native_prime`].
@@ -165,7 +186,7 @@ impl HostedNumbers {
         let scaled =
             self.arithmetic.rule().map(|rule| ScaledOperand::alone(columns, Operand::B, rule, &mut warnings));
         Ok(EncodedQuery {
-            hosting: self.clone(),
+            numbers: self.clone(),
             matrix: b,
             transposed,
             primes: primes.to_vec(),
@@ -175,7 +196,7 @@ impl HostedNumbers {
         })
     }
 
-    fn sized(&self, rows: usize, cols: usize) -> Arithmetic {
+    pub(super) fn sized(&self, rows: usize, cols: usize) -> Arithmetic {
         let mut arithmetic = self.arithmetic.clone();
         arithmetic.forms[0].rows = rows;
         arithmetic.forms[1].cols = cols;
@@ -214,11 +235,26 @@ impl HostedNumbers {
         Ok(self.may_not_fit(side, summary))
     }
 
-    fn check_entries(&self, side: Operand, matrix: &Matrix, transposed: bool) -> Result<(), NumberError> {
+    pub(super) fn check_entries(
+        &self,
+        side: Operand,
+        matrix: &Matrix,
+        transposed: bool,
+    ) -> Result<(), NumberError> {
         let summary = Summary::of(matrix);
         self.check_form(side, &summary, transposed)?;
         if !self.may_not_fit(side, &summary) {
             return Ok(());
+        }
+        if self.must_be_exact(side, &summary) {
+            let is_inexact = |magnitude: u64| {
+                magnitude.unbounded_shr(magnitude.trailing_zeros()) >> precision(self.dtype) > 0
+            };
+            let index = with_integers!(matrix, |entries| entries
+                .iter()
+                .position(|x| is_inexact(x.parts().magnitude)));
+            let place = index.map(|index| Place::new(Some(side), index, matrix.cols()));
+            return place.map_or(Ok(()), |place| Err(NumberError::Inexact { place, hosted: self.dtype }));
         }
         let misfit = match self.allowed_integers(side).filter(|_| !matrix.dtype().is_float()) {
             Some(allowed) => {
@@ -249,8 +285,14 @@ impl HostedNumbers {
             return side == Operand::A && summary.dtype.size() > self.dtype.size();
         }
         let possible = Interval::of_integers(summary.dtype, summary.bits);
-        self.allowed_integers(side)
-            .is_some_and(|allowed| possible.lowest < allowed.lowest || possible.highest > allowed.highest)
+        (self.must_be_exact(side, summary) && summary.bits > precision(self.dtype))
+            || self
+                .allowed_integers(side)
+                .is_some_and(|allowed| possible.lowest < allowed.lowest || possible.highest > allowed.highest)
+    }
+
+    fn must_be_exact(&self, side: Operand, summary: &Summary) -> bool {
+        self.is_from_integers && side == Operand::A && !summary.dtype.is_float()
     }
 
     /// The integers that this side takes, unless it takes all of 64 bits.
@@ -279,7 +321,7 @@ fn overflow_threshold(dtype: Dtype) -> f64 {
 
 /// A checked B, ready to give its residues and to start its product.
 pub(crate) struct EncodedQuery {
-    hosting: HostedNumbers,
+    numbers: HostedNumbers,
     matrix: Matrix,
     transposed: bool,
     primes: Vec<Modulus>,
@@ -302,7 +344,7 @@ impl EncodedQuery {
         let mut out = vec![0; window.len()];
         match &self.scaled {
             Some(scaled) => scaled.scales.write(self.columns(), &window, self.transposed, p, &mut out),
-            None => self.hosting.arithmetic.write_integers(
+            None => self.numbers.arithmetic.write_integers(
                 Operand::B,
                 &self.matrix,
                 &window,
@@ -311,7 +353,7 @@ impl EncodedQuery {
                 &mut out,
             ),
         }
-        Mat::new(out, self.hosting.cols(), width)
+        Mat::new(out, self.numbers.cols(), width)
     }
 
     /// Starts the product with this many rows. `row_scales` has the scales of each segment, in order.
@@ -324,18 +366,18 @@ impl EncodedQuery {
             );
             ProductScales { rows: row_scales.to_vec(), cols: scaled.scales.outer.clone() }
         });
-        Assembler::new(self.hosting.sized(rows, self.cols()), &self.primes, self.native, scales)
+        Assembler::new(self.numbers.sized(rows, self.cols()), &self.primes, self.native, scales)
     }
 
     /// For floats, the most that any entry errs by, its own rounding included, given the largest of the rows'
     /// scales. It is the largest `f64` if it overflows.
     pub(crate) fn error_bound(&self, largest: Option<Scale>) -> Option<f64> {
         let sizes = [largest.map_or(Size::ZERO, Scale::size), self.scaled.as_ref()?.largest];
-        let arithmetic = &self.hosting.arithmetic;
+        let arithmetic = &self.numbers.arithmetic;
         Some(
             arithmetic
                 .rule()?
-                .error_bound(sizes, self.hosting.cols(), arithmetic.result_dtype())
+                .error_bound(sizes, self.numbers.cols(), arithmetic.result_dtype())
                 .min(f64::MAX),
         )
     }

@@ -208,6 +208,21 @@ impl<'a> Reader<'a> {
         &self.widened[start - self.held.start..][..len]
     }
 
+    /// One entry. It is quick if the entries just before it in memory were the last to be read.
+    #[inline]
+    pub(super) fn entry(&mut self, row: usize, col: usize) -> f64 {
+        let matrix = self.lines.matrix;
+        let index = row * matrix.cols() + col;
+        if !self.held.contains(&index) {
+            let is_read_in_order = self.lines.are_rows || matrix.cols() <= SHORT_ROW;
+            self.read(
+                index,
+                if is_read_in_order { STRIP.min(matrix.rows() * matrix.cols() - index) } else { 1 },
+            );
+        }
+        self.widened[index - self.held.start]
+    }
+
     fn read(&mut self, start: usize, len: usize) {
         let matrix = self.lines.matrix;
         let len =

@@ -15,6 +15,7 @@ mod extent;
 mod float;
 mod hosted;
 mod lines;
+mod norms;
 mod operands;
 mod precision;
 mod quantise;
@@ -22,10 +23,12 @@ mod residue;
 mod restore;
 mod scale;
 mod scaling;
+mod search;
 mod summary;
 #[cfg(test)]
 mod tests;
 mod top;
+mod transposed;
 mod window;
 
 pub use arithmetic::Operand;
@@ -36,5 +39,7 @@ pub(crate) use hosted::{EncodedQuery, HostedNumbers};
 pub(crate) use operands::Operands;
 pub use precision::Precision;
 pub(crate) use scale::Scale;
+pub(crate) use search::Metric;
 pub(crate) use summary::{Summary, check_bits};
 pub(crate) use top::{Top, top};
+pub(crate) use transposed::{FloatSums, FoldedQuery, RunScales, TransposedQuery};

@@ -17,7 +17,7 @@ use crate::math::{field::vectorise, matrix::Dtype};
 pub(crate) struct Scale(u32);
 
 impl Scale {
-    const ZERO: Self = Self(0);
+    pub(super) const ZERO: Self = Self(0);
     const BIAS: i32 = 4096;
     const FRACTION_BITS: u32 = 16;
     const ONE: i32 = 1 << Self::FRACTION_BITS;
@@ -134,6 +134,17 @@ impl Rule {
             _ => (self.shift(scale), 1.0),
         };
         [power_of_two(shift / 2), power_of_two(shift - shift / 2) * rest]
+    }
+
+    /// What one step of a scaled line's integers is worth, as a factor and a power of two. It undoes the line's
+    /// [factors](Self::factors), and is zero for a line of zeros.
+    #[inline]
+    pub(super) fn unit(self, scale: Scale) -> (f64, i32) {
+        match self.exact_length() {
+            _ if scale == Scale::ZERO => (0.0, 0),
+            Some(length) => (scale.mantissa() / length, scale.exponent()),
+            None => (1.0, -self.shift(scale)),
+        }
     }
 
     /// The most that a product of lines of these sizes errs by, its own rounding included. It is infinite if

@@ -19,12 +19,14 @@ pub(crate) struct Top {
     pub values: Matrix,
 }
 
-/// The `k` largest entries of each column, but at least one and at most all. The largest comes first, and the
-/// lower row on a tie.
-pub(crate) fn top(product: &Matrix, k: usize) -> Top {
-    let k = k.clamp(1, product.rows());
-    let mut leaders = Leaders { product, k, rows: vec![Vec::from_iter(0..k); product.cols()] };
-    with_entries!(product, |entries| scan(entries, &mut leaders));
+/// The `k` largest entries of each column, but at least one and at most all, in the rows that are `allowed`. The
+/// largest comes first, and the lower row on a tie. `None` if no row is allowed.
+pub(crate) fn top(product: &Matrix, k: usize, allowed: Option<&[bool]>) -> Option<Top> {
+    let first = (0..product.rows()).filter(|&row| allowed.is_none_or(|allowed| allowed[row]));
+    let first = Vec::from_iter(first.take(k.max(1)));
+    let (k, next_row) = (first.len(), first.last()? + 1);
+    let mut leaders = Leaders { product, k, allowed, rows: vec![first; product.cols()] };
+    with_entries!(product, |entries| scan(entries, next_row, &mut leaders));
     let indices = leaders.into_sorted();
 
     let size = product.dtype().size();
@@ -36,18 +38,18 @@ pub(crate) fn top(product: &Matrix, k: usize) -> Top {
     for (value, place) in values.bytes_mut().chunks_exact_mut(size).zip(places) {
         value.copy_from_slice(&product.entries().bytes()[place * size..][..size]);
     }
-    Top { values: Matrix::from_entries(product.cols(), k, values), indices }
+    Some(Top { values: Matrix::from_entries(product.cols(), k, values), indices })
 }
 
 /// Offers the leaders each later entry that exceeds its column's threshold: an entry that k others match or
 /// beat. Few do, so most blocks cost one vectorised comparison.
-fn scan<T: Entry>(entries: &[T], leaders: &mut Leaders<'_>) {
+fn scan<T: Entry>(entries: &[T], from_row: usize, leaders: &mut Leaders<'_>) {
     let cols = leaders.product.cols();
     let block_rows = BLOCK.div_ceil(cols);
     let least: Vec<_> = (0..cols).map(|col| entries[leaders.prune(col) * cols + col]).collect();
     let mut thresholds = least.repeat(block_rows);
-    let blocks = entries[leaders.k * cols..].chunks(thresholds.len());
-    for (first_row, block) in (leaders.k..).step_by(block_rows).zip(blocks) {
+    let blocks = entries[from_row * cols..].chunks(thresholds.len());
+    for (first_row, block) in (from_row..).step_by(block_rows).zip(blocks) {
         let is_promising = vectorise(
             #[inline(always)]
             || block.iter().zip(&thresholds).fold(false, |any, (x, &threshold)| any | x.exceeds(threshold)),
@@ -70,13 +72,14 @@ fn scan<T: Entry>(entries: &[T], leaders: &mut Leaders<'_>) {
 struct Leaders<'a> {
     product: &'a Matrix,
     k: usize,
+    allowed: Option<&'a [bool]>,
     rows: Vec<Vec<usize>>,
 }
 
 impl Leaders<'_> {
     /// Gives the row of the column's new threshold, if it has one.
     fn add(&mut self, row: usize, col: usize) -> Option<usize> {
-        self.rows[col].push(row);
+        self.allowed.is_none_or(|allowed| allowed[row]).then(|| self.rows[col].push(row))?;
         (self.rows[col].len() == 2 * self.k).then(|| self.prune(col))
     }
 

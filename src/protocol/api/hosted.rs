@@ -7,7 +7,7 @@ use utoipa::ToSchema;
 use super::Entry;
 use crate::protocol::{
     problem::Problem,
-    report::{DtypeName, Grid, OperandName, Plan, PrecisionName, SchemeName},
+    report::{DtypeName, Grid, MetricName, OperandName, Plan, PrecisionName, SchemeName},
 };
 
 /// A matrix to host, inline or uploaded, and the code to keep it under.
@@ -15,7 +15,7 @@ use crate::protocol::{
 #[serde(deny_unknown_fields)]
 #[schema(example = json!({"a": [[1, 2], [3, 4]], "t": 1, "s": 0, "name": "weights"}))]
 pub(crate) struct HostRequest {
-    /// A's rows. Give this or `a_id`.
+    /// A's rows. Give this, or `a_id`, or for a matrix that starts empty `cols` and `dtype`.
     #[schema(value_type = Option<Vec<Vec<Entry>>>, nullable = false, min_items = 1)]
     pub a: Option<Box<RawValue>>,
     /// The `id` of an uploaded matrix, which may be erased as soon as this is accepted.
@@ -43,7 +43,8 @@ pub(crate) struct HostRequest {
     /// precision kept.
     #[schema(nullable = false, minimum = 1, maximum = 100)]
     pub bits: Option<u32>,
-    /// For floats, in place of `bits`. Absent: `double` for float64, and otherwise `single`.
+    /// For floats, in place of `bits`. Absent: `double` for float64, and otherwise `single`. With it, integers
+    /// are hosted as floats.
     #[schema(nullable = false)]
     pub precision: Option<PrecisionName>,
     /// Multiply modulo this, from 2 to 2^64. Past 2^53, a decimal string is safest.
@@ -52,6 +53,48 @@ pub(crate) struct HostRequest {
     /// The operand that workers may see: `a` for this matrix, or `b` for its queries.
     #[schema(nullable = false)]
     pub public: Option<OperandName>,
+    /// Let queries multiply by its transpose too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, default = false)]
+    pub transposable: Option<bool>,
+    /// What `search_hosted` ranks by. Absent: `dot`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub metric: Option<MetricName>,
+    /// The columns of a matrix that starts empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, minimum = 1)]
+    pub cols: Option<usize>,
+    /// The type of a matrix that starts empty.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub dtype: Option<DtypeName>,
+}
+
+/// Rows to remove.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(example = json!({"rows": [0]}))]
+pub(crate) struct RemovalRequest {
+    /// Their numbers, counted from 0, in any order.
+    #[schema(min_items = 1, max_items = 1048576)]
+    pub rows: Vec<usize>,
+}
+
+/// Vectors to find the best rows for.
+#[derive(Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[schema(example = json!({"queries": [[5, 6]], "k": 2}))]
+pub(crate) struct SearchRequest {
+    /// Each query is a row, as long as the matrix's.
+    #[schema(value_type = Vec<Vec<Entry>>, min_items = 1)]
+    pub queries: Box<RawValue>,
+    /// How many rows to give for each query.
+    #[schema(nullable = false, minimum = 1, default = 10)]
+    pub k: Option<usize>,
+    /// Give only these rows, counted from 0. Workers cannot tell. Absent: all.
+    #[schema(nullable = false)]
+    pub among: Option<Vec<usize>>,
 }
 
 /// Rows to append, or to write over others.
@@ -114,6 +157,18 @@ pub(crate) struct Hosted {
     #[schema(minimum = 1)]
     pub cols: usize,
     pub dtype: DtypeName,
+    /// Whether queries may multiply by its transpose.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub transposable: Option<bool>,
+    /// What a search ranks by. A matrix with a `modulus` has none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub metric: Option<MetricName>,
+    /// How many of its `rows` are removed.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub removed_rows: Option<usize>,
     /// For floats hosted without `bits`.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
@@ -162,7 +217,7 @@ pub(crate) struct HostedProgress {
     pub waiting_for: Option<String>,
 }
 
-/// One accepted change to a hosted matrix: its first rows, a write of rows, or a refresh.
+/// One accepted change to a hosted matrix: its first rows, a write of rows, a removal, or a refresh.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(example = json!({"change": 2, "status": "applied", "first_row": 1000, "rows": 50}))]
 pub(crate) struct HostedChange {
@@ -235,12 +290,13 @@ pub(crate) struct HostedList {
     pub next_cursor: Option<String>,
 }
 
-/// For each column of B, the largest entries of that column of the product. If any integer exceeds
+/// For each column of B, the largest entries of that column of the product; or for each query of a search, its best
+/// rows. If any integer exceeds
 /// 2^53 − 1 in size, every value is a decimal string.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[schema(example = json!({"indices": [[1, 0]], "values": [[39, 17]]}))]
 pub(crate) struct Top {
-    /// Their rows, counted from 0: the largest first, and the lower row first on a tie.
+    /// Their rows, counted from 0: the best first, and the lower row first on a tie.
     pub indices: Vec<Vec<usize>>,
     /// The entries, in the same order.
     #[schema(value_type = Vec<Vec<Entry>>)]

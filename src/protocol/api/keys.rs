@@ -1,28 +1,31 @@
-//! Client and worker keys.
+//! Client, worker and reader keys.
 
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-/// A `client` key submits jobs. A `worker` key enrols workers in its one domain.
+/// A `client` key submits jobs. A `worker` key enrols workers in its one domain. A `reader` key describes,
+/// multiplies and searches some hosted matrices.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Role {
     Client,
     Worker,
+    Reader,
 }
 
 impl Role {
-    pub(crate) const ALL: [Self; 2] = [Self::Client, Self::Worker];
+    pub(crate) const ALL: [Self; 3] = [Self::Client, Self::Worker, Self::Reader];
 
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Client => "client",
             Self::Worker => "worker",
+            Self::Reader => "reader",
         }
     }
 }
 
-/// A key to make. A worker key needs a `domain`, and a client key has none.
+/// A key to make. A worker key needs a `domain`, and a reader key needs `hosted`.
 #[derive(Serialize, Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 #[schema(example = json!({"name": "analytics", "role": "client"}))]
@@ -34,9 +37,13 @@ pub(crate) struct KeyRequest {
     /// The trust domain of a worker key.
     #[schema(nullable = false, min_length = 1, max_length = 128)]
     pub domain: Option<String>,
+    /// The ids of the hosted matrices that a reader key may query.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false, min_items = 1, max_items = 1000)]
+    pub hosted: Option<Vec<String>>,
 }
 
-/// A client or worker key.
+/// A client, worker or reader key.
 #[derive(Serialize, Deserialize, ToSchema)]
 pub(crate) struct Key {
     /// Names the key in paths, and as the `owner` of jobs. It is no secret.
@@ -48,6 +55,10 @@ pub(crate) struct Key {
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]
     pub domain: Option<String>,
+    /// The ids of the hosted matrices that a reader key may query.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schema(nullable = false)]
+    pub hosted: Option<Vec<String>>,
     /// The key itself. It is shown once, when it is made.
     #[serde(skip_serializing_if = "Option::is_none")]
     #[schema(nullable = false)]

@@ -10,7 +10,7 @@ mod pool;
 
 pub(crate) use hosted::{
     ChangeStatus, HostRequest, Hosted, HostedChange, HostedDomain, HostedList, HostedProgress, HostedStatus,
-    RowsRequest, ShareState, Top,
+    RemovalRequest, RowsRequest, SearchRequest, ShareState, Top,
 };
 pub(crate) use job_request::{Entry, JobRequest};
 pub(crate) use jobs::{Job, JobList, Product, Status};

@@ -103,6 +103,7 @@ impl PlanRequest {
             return Err(Kind::InvalidRequest.because("`round_trip_ms` may be at most 60,000"));
         }
         Ok(code::Request {
+            transposable: false,
             speeds: Speeds::of_link(self.link_mbps.map(|megabits| megabits * 1e6 / 8.0), self.round_trip_ms),
             t: self.t.unwrap_or(1),
             s: self.s.unwrap_or(0),

@@ -8,7 +8,7 @@ mod plan;
 
 pub(crate) use costs::Workload;
 pub(crate) use job::{Facts, Outcome, Progress, Report, Share, Size};
-pub(crate) use names::{DtypeName, FormatName, OperandName, PrecisionName, SchemeName};
+pub(crate) use names::{DtypeName, FormatName, MetricName, OperandName, PrecisionName, SchemeName};
 pub(crate) use plan::{Candidate, Chance, Grid, Loss, Plan, Survival};
 use serde::Serialize;
 

@@ -11,7 +11,7 @@ use crate::{
     math::{
         code::Scheme,
         matrix::Dtype,
-        number::{Operand, Precision},
+        number::{Metric, Operand, Precision},
     },
 };
 
@@ -60,6 +60,12 @@ named!(
     Scheme,
     "Scheme",
     "A code family. `auto` picks MP or GGASP by the workers each needs; `best` picks among all families."
+);
+named!(
+    MetricName,
+    Metric,
+    "Metric",
+    "What a search ranks by: the largest dot product or cosine, or the smallest squared Euclidean distance."
 );
 named!(DtypeName, Dtype, "Dtype", "The type of a matrix's entries. `bigint` is wider than 64 bits.");
 named!(FormatName, Format, "Format", "A file format.");

@@ -64,12 +64,39 @@ impl FromRequestParts<App> for Client {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
+        match Querier::from_request_parts(parts, app).await? {
+            Querier { client, only: None } => Ok(client),
+            _ => Err(Kind::Forbidden
+                .because("a reader key can only describe, multiply and search its hosted matrices")),
+        }
+    }
+}
+
+/// A key that may query hosted matrices: a client key, a reader key, or the admin's.
+pub(super) struct Querier {
+    pub client: Client,
+    /// For a reader key, the ids of its matrices.
+    pub only: Option<Vec<String>>,
+}
+
+impl Querier {
+    /// The scope in which to look for this matrix. A reader key owns none, so its own scope finds nothing.
+    pub(super) fn scope_for(&self, id: &str) -> Option<&str> {
+        self.client.scope().filter(|_| !self.only.iter().flatten().any(|own| own == id))
+    }
+}
+
+impl FromRequestParts<App> for Querier {
+    type Rejection = Problem;
+
+    async fn from_request_parts(parts: &mut Parts, app: &App) -> Result<Self, Problem> {
         match authenticate(parts, app).await? {
             Some(Key { domain: Some(_), .. }) => {
                 Err(Kind::Forbidden
                     .because("a worker key can only enrol and remove workers; use a client key"))
             }
-            key => Ok(Self(key.map(|key| key.id))),
+            Some(Key { id, hosted, .. }) => Ok(Self { client: Client(Some(id)), only: hosted }),
+            None => Ok(Self { client: Client(None), only: None }),
         }
     }
 }

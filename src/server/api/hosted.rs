@@ -13,7 +13,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 
 use super::{
     App,
-    auth::Client,
+    auth::{Client, Querier},
     extract::{Id, Query, check_name, is_id},
     job_request,
     paging::Page,
@@ -22,14 +22,15 @@ use super::{
 };
 use crate::{
     format::Limits,
+    math::matrix::Dtype,
     protocol::{
         api::{
             ChangeStatus, HostRequest, Hosted, HostedChange, HostedList, HostedStatus, JobRequest,
-            RowsRequest,
+            RemovalRequest, RowsRequest,
         },
         problem::{Kind, Problem},
     },
-    server::coordinator::{GivenMatrix, NewHostedMatrix, NewRows, Settings},
+    server::coordinator::{FirstRows, NewHostedMatrix, NewRows, Settings, Uses},
 };
 
 pub(super) fn routes() -> OpenApiRouter<App> {
@@ -37,6 +38,7 @@ pub(super) fn routes() -> OpenApiRouter<App> {
         .routes(routes!(host_matrix, list_hosted))
         .routes(routes!(get_hosted, delete_hosted))
         .routes(routes!(write_rows))
+        .routes(routes!(remove_rows))
         .routes(routes!(refresh_hosted))
         .routes(routes!(get_change))
 }
@@ -58,10 +60,17 @@ async fn host_matrix(
     headers: HeaderMap,
     body: Body,
 ) -> Result<impl IntoResponse, Problem> {
-    let Repeatable { request: (given, name, settings), idempotency, slot: _slot } =
+    let Repeatable { request: (first_rows, name, settings, uses), idempotency, slot: _slot } =
         Repeatable::read(&app, &client, &headers, body, read_host_request).await?;
-    let new =
-        NewHostedMatrix { owner: client.owner(), scope: client.scope(), name, given, settings, idempotency };
+    let new = NewHostedMatrix {
+        owner: client.owner(),
+        scope: client.scope(),
+        name,
+        first_rows,
+        settings,
+        uses,
+        idempotency,
+    };
     let hosted = app.coordinator.hosting.host(new).await?;
     tracing::info!(hosted_id = hosted.id, "matrix accepted for hosting");
     Ok((StatusCode::ACCEPTED, [(LOCATION, format!("/v1/hosted/{}", hosted.id))], Json(hosted)))
@@ -70,9 +79,25 @@ async fn host_matrix(
 fn read_host_request(
     request: HostRequest,
     limits: Limits,
-) -> Result<(GivenMatrix, Option<String>, Settings), Problem> {
-    let HostRequest { a, a_id, transpose_a, name, t, s, scheme, partition, bits, precision, modulus, public } =
-        request;
+) -> Result<(FirstRows, Option<String>, Settings, Uses), Problem> {
+    let HostRequest {
+        a,
+        a_id,
+        transpose_a,
+        name,
+        t,
+        s,
+        scheme,
+        partition,
+        bits,
+        precision,
+        modulus,
+        public,
+        transposable,
+        metric,
+        cols,
+        dtype,
+    } = request;
     name.as_deref().map(|name| check_name("name", name)).transpose()?;
     let as_a_job = JobRequest {
         transpose_a,
@@ -87,7 +112,22 @@ fn read_host_request(
         ..JobRequest::default()
     };
     let settings = job_request::settings(&as_a_job)?;
-    Ok((job_request::operand('a', a, a_id, settings.modulus.is_some(), limits)?, name, settings))
+    let first_rows = match (cols, dtype) {
+        (None, None) => {
+            FirstRows::Given(job_request::operand('a', a, a_id, settings.modulus.is_some(), limits)?)
+        }
+        (Some(cols), Some(dtype))
+            if a.is_none() && a_id.is_none() && !settings.transpose_a && dtype.0 != Dtype::Wide =>
+        {
+            FirstRows::None { cols, dtype: dtype.0 }
+        }
+        _ => {
+            return Err(Kind::InvalidRequest.because(
+                "a matrix that starts empty needs `cols` and a `dtype` of up to 64 bits, and has no `a`, `a_id` or `transpose_a`",
+            ));
+        }
+    };
+    Ok((first_rows, name, settings, Uses { transposable: transposable.unwrap_or(false), metric }))
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -107,11 +147,11 @@ struct Waiting {
     responses((status = 200, description = "The hosted matrix", body = Hosted)))]
 async fn get_hosted(
     State(app): State<App>,
-    client: Client,
+    caller: Querier,
     Id(id): Id,
     Query(Waiting { wait }): Query<Waiting>,
 ) -> Result<Json<Hosted>, Problem> {
-    let look = || app.coordinator.hosting.describe(&id, client.scope());
+    let look = || app.coordinator.hosting.describe(&id, caller.scope_for(&id));
     waiting::until(&app, &id, wait, look, |hosted| hosted.status != HostedStatus::Placing).await.map(Json)
 }
 
@@ -129,16 +169,20 @@ struct Paging {
 
 /// List hosted matrices
 ///
-/// A client sees its own, and the admin everyone's.
+/// A client sees its own, a reader those of its key, and the admin everyone's.
 #[utoipa::path(get, path = "/v1/hosted", tag = "hosted", params(Paging),
     responses((status = 200, description = "A page of hosted matrices", body = HostedList)))]
 async fn list_hosted(
     State(app): State<App>,
-    client: Client,
+    Querier { client, only }: Querier,
     Query(Paging { cursor, limit }): Query<Paging>,
 ) -> Result<Json<HostedList>, Problem> {
     let page = Page::new(cursor, limit)?;
-    let mut hosted = app.coordinator.hosting.page(client.scope(), page.cursor(), page.to_fetch()).await?;
+    let hosting = &app.coordinator.hosting;
+    let mut hosted = match only {
+        Some(ids) => hosting.page_among(&ids, page.cursor(), page.to_fetch()).await?,
+        None => hosting.page(client.scope(), page.cursor(), page.to_fetch()).await?,
+    };
     let next_cursor = page.cut(&mut hosted, |hosted| &hosted.id);
     Ok(Json(HostedList { hosted, next_cursor }))
 }
@@ -170,6 +214,32 @@ async fn write_rows(
         Repeatable::read(&app, &client, &headers, body, interpret).await?;
     let rows = NewRows { scope: client.scope(), given, first_row, idempotency };
     Ok((StatusCode::ACCEPTED, Json(app.coordinator.hosting.write_rows(&id, rows).await?)))
+}
+
+/// Remove rows
+///
+/// Once this change is applied, the rows are zeros in every product, and no search gives them. No row's number
+/// changes, and writing a row brings it back.
+#[utoipa::path(post, path = "/v1/hosted/{id}/removals", tag = "hosted", request_body = RemovalRequest,
+    params(("id" = String, Path), ("Idempotency-Key" = Option<String>, Header, nullable = false, min_length = 1, max_length = 255,
+        description = "Repeating a request with the same key and body removes the rows once.")),
+    responses(
+        (status = 202, description = "Accepted", body = Hosted),
+        (status = 409, description = "`not-placed`: the matrix failed to be placed"),
+        (status = 422, description = "`invalid-request` or `idempotency-conflict`"),
+        (status = 429, description = "`queue-full`: too many changes are waiting"),
+    ))]
+async fn remove_rows(
+    State(app): State<App>,
+    client: Client,
+    Id(id): Id,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<(StatusCode, Json<Hosted>), Problem> {
+    let Repeatable { request: rows, idempotency, slot: _slot } =
+        Repeatable::read(&app, &client, &headers, body, |RemovalRequest { rows }, _| Ok(rows)).await?;
+    let hosted = app.coordinator.hosting.remove_rows(&id, client.scope(), rows, idempotency).await?;
+    Ok((StatusCode::ACCEPTED, Json(hosted)))
 }
 
 /// Give a hosted matrix new masks

@@ -1,4 +1,4 @@
-//! Client and worker keys. All of this needs the admin key.
+//! Client, worker and reader keys. All of this needs the admin key.
 
 use axum::{Json, extract::State, http::StatusCode};
 use utoipa_axum::{router::OpenApiRouter, routes};
@@ -6,7 +6,7 @@ use utoipa_axum::{router::OpenApiRouter, routes};
 use super::{
     App,
     auth::Admin,
-    extract::{Id, JsonBody, check_name},
+    extract::{Id, JsonBody, check_name, is_id},
 };
 use crate::protocol::{
     api::{Key, KeyList, KeyRequest, Role},
@@ -25,16 +25,28 @@ pub(super) fn routes() -> OpenApiRouter<App> {
 async fn create_key(
     State(app): State<App>,
     _: Admin,
-    JsonBody(KeyRequest { name, role, domain }): JsonBody<KeyRequest>,
+    JsonBody(KeyRequest { name, role, domain, hosted }): JsonBody<KeyRequest>,
 ) -> Result<(StatusCode, Json<Key>), Problem> {
     check_name("name", &name)?;
-    match (role, &domain) {
-        (Role::Client, None) => {}
-        (Role::Worker, Some(domain)) => check_name("domain", domain)?,
-        (Role::Client, Some(_)) => return Err(Kind::InvalidRequest.because("a client key has no `domain`")),
-        (Role::Worker, None) => return Err(Kind::InvalidRequest.because("a worker key needs a `domain`")),
+    let refuse = |why: &str| Err(Kind::InvalidRequest.because(why));
+    match (role, &domain, &hosted) {
+        (Role::Client, None, None) => {}
+        (Role::Worker, Some(domain), None) => check_name("domain", domain)?,
+        (Role::Reader, None, Some(ids)) => {
+            for (place, id) in ids.iter().enumerate() {
+                if !is_id(id) || !app.coordinator.hosting.exists(id).await? {
+                    return refuse(&format!("`hosted[{place}]` is not the id of a hosted matrix"));
+                }
+            }
+        }
+        (Role::Worker, None, _) => return refuse("a worker key needs a `domain`"),
+        (Role::Reader, _, None) => return refuse("a reader key needs `hosted`, the ids of its matrices"),
+        (Role::Client | Role::Reader, Some(_), _) => {
+            return refuse(&format!("a {} key has no `domain`", role.name()));
+        }
+        (Role::Client | Role::Worker, _, Some(_)) => return refuse("only a reader key has `hosted`"),
     }
-    Ok((StatusCode::CREATED, Json(app.coordinator.accounts.create_key(name, domain).await?)))
+    Ok((StatusCode::CREATED, Json(app.coordinator.accounts.create_key(name, domain, hosted).await?)))
 }
 
 /// List keys

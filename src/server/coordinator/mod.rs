@@ -20,7 +20,7 @@ use std::sync::Arc;
 
 pub(crate) use accounts::{ADMIN, GivenMatrix, Idempotency};
 pub(crate) use config::Config;
-pub(crate) use hosting::{Answer, NewHostedMatrix, NewRows};
+pub(crate) use hosting::{Answer, FirstRows, NewHostedMatrix, NewRows, Uses, no_such_row};
 pub(crate) use jobs::Submission;
 pub(crate) use metrics::Metrics;
 pub(crate) use pool::{Caller, NewWorker};

@@ -15,7 +15,8 @@ macro_rules! select_hosted {
             "SELECT hosted.*, COALESCE(last.number, settled) AS accepted,
                 COALESCE(last.rows_after, hosted.rows) AS rows_accepted,
                 (SELECT count(*) FROM hosted_changes
-                    WHERE hosted_id = id AND number > settled AND source IS NULL) AS pending_refreshes
+                    WHERE hosted_id = id AND number > settled AND source IS NULL
+                        AND change = '\"refresh\"') AS pending_refreshes
             FROM hosted LEFT JOIN hosted_changes AS last ON last.hosted_id = id AND last.number =
                 (SELECT max(number) FROM hosted_changes WHERE hosted_id = id AND number > settled) ",
             $rest

@@ -16,6 +16,7 @@ macro_rules! steps {
                 "mark and clock",
                 include_str!(concat!("../../../migrations/", $database, "/0004_mark_and_clock.sql")),
             ),
+            ("readers", include_str!(concat!("../../../migrations/", $database, "/0005_readers.sql"))),
         ]
     };
 }

@@ -37,13 +37,18 @@ impl WordBody {
 
     pub(super) async fn header<const LEN: usize>(&mut self) -> Result<[u8; LEN], Problem> {
         let mut header = [0; LEN];
-        let mut filled = 0;
-        while filled < LEN {
-            let chunk = self.next(LEN - filled).await?;
-            header[filled..][..chunk.len()].copy_from_slice(&chunk);
-            filled += chunk.len();
+        self.read_exactly(&mut header).await.map(|()| header)
+    }
+
+    pub(super) async fn read_exactly(&mut self, mut bytes: &mut [u8]) -> Result<(), Problem> {
+        while !bytes.is_empty() {
+            let chunk = self.next(bytes.len()).await?;
+            bytes
+                .split_off_mut(..chunk.len())
+                .expect("it is no longer than was asked")
+                .copy_from_slice(&chunk);
         }
-        Ok(header)
+        Ok(())
     }
 
     /// The header of a body that is one matrix.

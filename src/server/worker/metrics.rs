@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{Worker, share::Whereabouts};
+use super::Worker;
 
 type Word = [(&'static str, &'static str); 1];
 
@@ -59,11 +59,8 @@ impl Metrics {
         self.requests.get_or_create(&labels).inc();
     }
 
-    pub(super) fn passed(&self, source: &Whereabouts, time: Duration) {
-        let source = match source {
-            Whereabouts::Memory(_) => "memory",
-            Whereabouts::Disk(..) => "disk",
-        };
+    pub(super) fn passed(&self, has_read_the_disk: bool, time: Duration) {
+        let source = if has_read_the_disk { "disk" } else { "memory" };
         self.passes.get_or_create(&[("source", source)]).observe(time.as_secs_f64());
     }
 }

@@ -14,6 +14,7 @@ mod quota;
 mod routes;
 mod share;
 mod shares;
+mod stack;
 mod threads;
 
 use std::{
@@ -87,7 +88,7 @@ impl Host {
         );
         let for_requests = memory.total() - if config.data_dir.is_some() { 0 } else { max_held };
         Ok(Arc::new(Self {
-            query_bytes: pass::largest_column(for_requests, config.threads),
+            query_bytes: stack::largest_column(for_requests, config.threads),
             threads: Threads::new(config.threads)?,
             requests: Semaphore::new(config.max_requests),
             memory,
@@ -110,6 +111,7 @@ impl Host {
 struct Worker {
     host: Arc<Host>,
     shares: Arc<Shares>,
+    queues: pass::Queues,
     metrics: Metrics,
 }
 
@@ -117,7 +119,7 @@ struct Worker {
 pub(crate) fn router(host: &Arc<Host>) -> anyhow::Result<Router> {
     let metrics = Metrics::new(host.tunnels.clone());
     let shares = Shares::open(host.clone(), metrics.damaged.clone())?;
-    Ok(routes::router(Arc::new(Worker { host: host.clone(), shares, metrics })))
+    Ok(routes::router(Arc::new(Worker { host: host.clone(), shares, queues: Default::default(), metrics })))
 }
 
 /// Has the kernel chosen and checked, before any work needs it, and tells of one that failed.

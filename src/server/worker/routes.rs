@@ -14,13 +14,13 @@ use axum::{
 use bytes::Bytes;
 use tokio::sync::SemaphorePermit;
 
-use super::{Worker, body::WordBody, pass};
+use super::{Worker, body::WordBody, pass, stack::Stack};
 use crate::{
     math::field,
     protocol::{
         problem::{Kind, Problem},
         secret,
-        wire::{self, Header, ShareList},
+        wire::{self, Header, MatrixHeader, ShareList, StackHeader},
     },
     server::http,
 };
@@ -33,11 +33,16 @@ pub(super) fn router(worker: Arc<Worker>) -> Router {
         .route(wire::MULTIPLY_PATH, post(multiply).route_layer(count.clone()))
         .route(wire::SHARES_PATH, get(list_shares).route_layer(count.clone()))
         .route(&wire::share_path("{name}"), put(put_share).delete(delete_share).route_layer(count.clone()))
-        .route(&wire::share_multiply_path("{name}"), post(query_share).route_layer(count))
+        .route(&wire::share_multiply_path("{name}"), post(query_share).route_layer(count.clone()))
+        .route(wire::STACK_PATH, post(query_stack::<false>).route_layer(count.clone()))
+        .route(wire::TRANSPOSED_STACK_PATH, post(query_stack::<true>).route_layer(count))
         .route(wire::HEALTH_PATH, get(async || "ok\n"))
         .route("/metrics", get(metrics))
         .with_state(worker);
-    http::with_fallbacks(router, "a worker serves /v1/multiply, /v1/shares, /healthz and /metrics")
+    http::with_fallbacks(
+        router,
+        "a worker serves /v1/multiply, /v1/shares, /v1/stacks, /healthz and /metrics",
+    )
 }
 
 /// It wraps only the methods that a route has, so callers cannot make up labels.
@@ -157,21 +162,39 @@ async fn query_share(
     let _in_hand = worker.admit()?;
     let share = worker.shares.get(&name)?;
     let query = body.matrix_header().await?;
-    if (query.p, query.rows) != (share.matrix.p, share.matrix.cols) {
-        return Err(Kind::InvalidRequest.because(format!(
-            "the share has p = {} and inner = {}, and the query has {} and {}",
-            share.matrix.p.get(),
-            share.matrix.cols,
-            query.p.get(),
-            query.rows,
-        )));
-    }
+    answer(&worker, Stack::new(vec![share], false, query)?, query, body).await
+}
+
+async fn query_stack<const IS_TRANSPOSED: bool>(
+    Authorised(worker): Authorised,
+    headers: HeaderMap,
+    body: Body,
+) -> Result<impl IntoResponse, Problem> {
+    let mut body = WordBody::new(&headers, body)?;
+    let _in_hand = worker.admit()?;
+    let header = StackHeader::parse(&body.header().await?)?;
+    body.check_length(header.body_len())?;
+    let shares = {
+        let _memory = worker.shares.reserve(header.names_len() as u64).await?;
+        let mut names = vec![0; header.names_len()];
+        body.read_exactly(&mut names).await?;
+        header.names(&names)?.into_iter().map(|name| worker.shares.get(name)).collect::<Result<_, _>>()?
+    };
+    answer(&worker, Stack::new(shares, IS_TRANSPOSED, header.right)?, header.right, body).await
+}
+
+/// The stack times the matrix that is the rest of `body`.
+async fn answer(
+    worker: &Arc<Worker>,
+    stack: Stack,
+    query: MatrixHeader,
+    body: WordBody,
+) -> Result<Response, Problem> {
     // Only sizes that can fit are safe to compute with.
     worker.host.memory.check_fits(query.matrix_bytes())?;
-    let bytes = pass::memory_needed(share.matrix, query, worker.host.threads.count());
-    let memory = worker.shares.reserve(bytes).await?;
+    let memory = worker.shares.reserve(stack.memory_needed(query, worker.host.threads.count())).await?;
     let right = body.rest(query.p, query.rows * query.cols).await?;
-    timed(pass::query(worker.clone(), share, right, memory)).await
+    timed(pass::query(worker.clone(), stack, right, memory)).await
 }
 
 async fn metrics(Authorised(worker): Authorised) -> impl IntoResponse {

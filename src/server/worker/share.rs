@@ -11,7 +11,6 @@ use super::{
     directory::Directory,
     file::{Layout, ReadError},
     lock,
-    pass::Queue,
     quota::Claim,
 };
 use crate::{math::field::View, protocol::wire::MatrixHeader, server::resources::Reservation};
@@ -40,7 +39,6 @@ pub(super) struct Resident {
 pub(super) struct Share {
     pub name: String,
     pub matrix: MatrixHeader,
-    pub queue: Queue,
     /// Always there if the share has no file.
     pub resident: Mutex<Option<Arc<Resident>>>,
     pub last_used: Mutex<Instant>,
@@ -68,7 +66,6 @@ impl Share {
         Self {
             name,
             matrix,
-            queue: Queue::default(),
             resident: Mutex::default(),
             last_used: Mutex::new(Instant::now()),
             layout: None,

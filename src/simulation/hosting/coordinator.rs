@@ -1,6 +1,6 @@
 //! A simulated coordinator: it carries out the actions of the real keeper and the real work, and decides nothing.
 
-use std::{collections::BTreeMap, mem, sync::Arc};
+use std::{collections::BTreeMap, sync::Arc};
 
 use rand::RngExt;
 
@@ -302,7 +302,10 @@ impl Scenario<'_> {
                     None => return Some(Event::Failed(Obstacle::new(Cause::Outage, "the lease is lost"))),
                 }
             }
-            Action::FindPins => return Some(Event::Pinned(self.db.pinned(self.now))),
+            Action::FindPins => {
+                self.db.matrices.get_mut(id).map(|row| row.waiting_since.get_or_insert(self.now));
+                return Some(Event::Pinned(self.db.pinned(self.now)));
+            }
             Action::Delete(shares) => {
                 self.tally.count("replaced in place");
                 let id = id.clone();
@@ -313,8 +316,8 @@ impl Scenario<'_> {
                 let (segment, info) = self.db.make(row, id, &placement, &spans);
                 return Some(Event::Segment(segment, info));
             }
-            Action::Load(info) => {
-                return Some(Event::Segment(self.db.load(info.id, &row.version.as_ref()?.placement), info));
+            Action::Load(info, placement) => {
+                return Some(Event::Segment(self.db.load(info.id, &placement), info));
             }
             Action::Compute(work) => return Some(work()),
             Action::Check { point, placement, replica } => {
@@ -371,11 +374,10 @@ impl Scenario<'_> {
         ));
         match outcome {
             Outcome::Commit { version, .. } => {
-                row.version = Some(Arc::new(version));
-                if let Some((first, rows)) = (work.due() == Due::Change).then(|| row.settle()).flatten() {
-                    let mut all = Arc::unwrap_or_clone(mem::take(&mut row.in_effect));
-                    all.splice(first..all.len().min(first + rows.len()), rows);
-                    row.in_effect = Arc::new(all);
+                (row.version, row.waiting_since) = (Some(Arc::new(version)), None);
+                if work.due() == Due::Change {
+                    let change = row.settle();
+                    row.apply(change);
                 }
                 self.tally.count(work.due().name());
                 self.assert_fits_the_memory(id);
@@ -383,9 +385,7 @@ impl Scenario<'_> {
             Outcome::Done => {
                 self.tally.count(if work.due() == Due::Repair { "repair" } else { "rewrites given up" })
             }
-            Outcome::Postponed(obstacle) if obstacle.cause == Cause::AwaitedRoom => {
-                self.tally.count("waits for room")
-            }
+            Outcome::Postponed(obstacle) if obstacle.cause.is_a_wait() => self.tally.count("waits for room"),
             Outcome::Postponed(_) => {}
             Outcome::Failed(obstacle) => {
                 assert_eq!(work.due(), Due::Change, "{obstacle:?}");

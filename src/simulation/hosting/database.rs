@@ -1,7 +1,7 @@
 //! The hosted matrices' rows and objects, as plain values.
 
 use std::{
-    collections::{BTreeMap, HashMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, HashMap, VecDeque},
     sync::Arc,
 };
 
@@ -9,13 +9,23 @@ use crate::{
     engine::{
         Time,
         hosted::{
-            Draft, Layout, Placement, Record, Segment, SegmentId, SegmentInfo, Span, Taint, Version,
-            work::Change,
+            Draft, Layout, Placement, Record, RunSketch, Segment, SegmentId, SegmentInfo, Span, Taint,
+            Version,
+            work::{Change, Edit},
         },
     },
     math::matrix::Matrix,
     simulation::{Rows, to_matrix},
 };
+
+/// An accepted change.
+#[derive(Clone, PartialEq)]
+pub(super) enum Pending {
+    /// The first row, and the rows.
+    Write(usize, Rows),
+    Remove(Arc<[usize]>),
+    Refresh,
+}
 
 #[derive(Clone, Default)]
 pub(super) struct Row {
@@ -23,9 +33,12 @@ pub(super) struct Row {
     pub version: Option<Arc<Version>>,
     /// The rows of that version.
     pub in_effect: Arc<Rows>,
-    /// The first row and the rows of each change. A refresh has none.
-    pub pending: VecDeque<Option<(usize, Rows)>>,
+    /// Those of them that are removed.
+    pub removed: BTreeSet<usize>,
+    pub pending: VecDeque<Pending>,
     pub settled: i64,
+    /// Since when a rewrite has wanted to delete shares of this version.
+    pub waiting_since: Option<Time>,
     pub lease: Option<u64>,
     pub drafts: Vec<SegmentId>,
     pub taints: Vec<Taint>,
@@ -33,22 +46,39 @@ pub(super) struct Row {
 
 impl Row {
     pub(super) fn rows_accepted(&self) -> usize {
-        self.pending
-            .iter()
-            .flatten()
-            .map(|(first, rows)| first + rows.len())
-            .fold(self.in_effect.len(), usize::max)
+        let end =
+            |change: &Pending| if let Pending::Write(first, rows) = change { first + rows.len() } else { 0 };
+        self.pending.iter().map(end).fold(self.in_effect.len(), usize::max)
     }
 
     pub(super) fn next_change(&self) -> Option<Change> {
-        let rows = self.pending.front()?.as_ref().map(|(first, rows)| *first..first + rows.len());
-        Some(Change { number: self.settled + 1, rows, upload_bytes: 0 })
+        let edit = match self.pending.front()? {
+            Pending::Write(first, rows) => Edit::Write(*first..first + rows.len()),
+            Pending::Remove(rows) => Edit::Remove(rows.clone()),
+            Pending::Refresh => Edit::Refresh,
+        };
+        Some(Change { number: self.settled + 1, edit, upload_bytes: 0 })
     }
 
-    /// Takes the next change off the list, and gives its rows.
-    pub(super) fn settle(&mut self) -> Option<(usize, Rows)> {
+    /// Takes the next change off the list.
+    pub(super) fn settle(&mut self) -> Pending {
         self.settled += 1;
         self.pending.pop_front().unwrap()
+    }
+
+    pub(super) fn apply(&mut self, change: Pending) {
+        let all = Arc::make_mut(&mut self.in_effect);
+        match change {
+            Pending::Write(first, rows) => {
+                self.removed.retain(|row| !(first..first + rows.len()).contains(row));
+                all.splice(first..all.len().min(first + rows.len()), rows);
+            }
+            Pending::Remove(rows) => {
+                rows.iter().for_each(|&row| all[row].fill(0));
+                self.removed.extend(rows.iter());
+            }
+            Pending::Refresh => {}
+        }
     }
 
     pub(super) fn segments(&self) -> impl Iterator<Item = SegmentId> {
@@ -65,6 +95,8 @@ pub(super) struct Database {
     pub recipients: HashMap<(u64, usize), usize>,
     /// Each segment's two objects, which a backup holds too.
     pub objects: HashMap<SegmentId, Arc<[Matrix; 2]>>,
+    /// By placement.
+    pub first_segments: HashMap<u64, SegmentInfo>,
     /// By query: its matrix, its segments, and when the pin expires.
     pub pins: HashMap<u64, (String, Vec<SegmentId>, Time)>,
 }
@@ -82,8 +114,9 @@ impl Database {
             taints: row.taints.clone(),
             is_leased: row.lease.is_some(),
             has_pending_changes: !row.pending.is_empty(),
-            has_pending_refresh: row.pending.contains(&None),
+            has_pending_refresh: row.pending.contains(&Pending::Refresh),
             has_old_key: false,
+            began_empty: false,
         })
     }
 
@@ -107,24 +140,27 @@ impl Database {
     ) -> (Arc<Segment>, SegmentInfo) {
         let mut draft = Draft::new(id, placement, &self.layout, spans);
         for span in spans.iter().cloned() {
-            match (span, &row.version) {
-                (Span::Old { segment, rows }, Some(old)) => {
-                    draft.add_old(&self.load(old.segments[segment].id, &old.placement), rows)
+            match (span, &row.version, row.pending.front()) {
+                (Span::Old { segment, rows, to_remove }, Some(old), _) => {
+                    draft.add_old(&self.load(old.segments[segment].id, &old.placement), rows, &to_remove)
                 }
-                (Span::Old { .. }, None) => panic!("there are no old rows"),
-                (Span::Given(rows), _) => draft.add_given(
-                    &self.layout,
-                    &to_matrix(&row.pending[0].as_ref().unwrap().1),
-                    false,
-                    rows,
-                ),
+                (Span::Given(rows), _, Some(Pending::Write(_, given))) => {
+                    draft.add_given(&self.layout, &to_matrix(given), false, rows)
+                }
+                _ => panic!("there are no such rows"),
             }
         }
         let object = draft.finish();
         let segment = Arc::new(Segment::open(object.clone(), id, placement).unwrap());
-        let sketch = segment.draw_sketch();
-        let (rows, stored_rows, sketch_words) = (segment.rows(), object.rows(), sketch.cols());
+        let sibling = self.first_segments.get(&placement.id).map(|info| self.sketch(info, placement));
+        let sketch = segment.draw_sketch(&self.layout, sibling.as_deref());
+        let info = segment.info(object.rows(), sketch.cols(), String::new());
         self.objects.insert(id, Arc::new([object, sketch]));
-        (segment, SegmentInfo { id, rows, stored_rows, sketch_words, storage_key: String::new() })
+        self.first_segments.entry(placement.id).or_insert_with(|| info.clone());
+        (segment, info)
+    }
+
+    pub(super) fn sketch(&self, info: &SegmentInfo, placement: &Placement) -> Arc<RunSketch> {
+        Arc::new(RunSketch::open(&self.objects[&info.id][1], info, placement, &self.layout).unwrap())
     }
 }

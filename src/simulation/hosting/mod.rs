@@ -11,7 +11,11 @@ mod queries;
 mod scenarios;
 mod workers;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+    time::Duration,
+};
 
 use chacha20::ChaCha8Rng;
 use rand::{
@@ -21,7 +25,7 @@ use rand::{
 
 use self::{
     coordinator::{Arrival, Coordinator},
-    database::{Database, Row},
+    database::{Database, Pending, Row},
     queries::Query,
     workers::{COLS, Workers, ZERO_COLS},
 };
@@ -85,21 +89,30 @@ impl<'a> Scenario<'a> {
         let bits = *[8, 20].choose(&mut rng).unwrap();
         let a = Summary { rows: 1, cols: COLS, dtype: Dtype::I64, bits };
         let numbers = HostedNumbers::new(&Spec { bits: Some(bits), ..Spec::default() }, &a).unwrap();
+        let transposable = rng.random_ratio(1, 3);
+        let numbers = if transposable { numbers.transposable().unwrap() } else { numbers };
         let request = code::Request {
+            transposable,
             s: rng.random_range(0..2),
             partition: Some(Partition { k: rng.random_range(1..3), m: 1, l: 1 }),
             demand: Some(Demand { bits: numbers.product_bits(), native: None }),
             ..code::Request::default()
         };
         let codes = code::plan(&request).unwrap().codes().unwrap();
-        let workers = Workers::new(World::new(&mut rng, codes[0].workers() + spares), segments * codes.len());
+        let mut workers =
+            Workers::new(World::new(&mut rng, codes[0].workers() + spares), segments * codes.len());
+        workers
+            .machines
+            .iter_mut()
+            .for_each(|machine| machine.takes_stacks = transposable || rng.random_ratio(7, 8));
         let limits = Limits { share_bytes: (4 * COLS * SHARE_ROWS) as u64, memory: 1 << 30, tile_room: 0 };
         let rules = Rules { limits, replace_after: Duration::from_secs(20) };
         let db = Database {
-            layout: Arc::new(Layout { codes, numbers, native: false }),
+            layout: Arc::new(Layout::new(codes, numbers, false).unwrap()),
             matrices: BTreeMap::new(),
             recipients: Default::default(),
             objects: Default::default(),
+            first_segments: Default::default(),
             pins: Default::default(),
         };
         let count = rng.random_range(1..=2);
@@ -221,7 +234,15 @@ impl<'a> Scenario<'a> {
         }
         let mut rows = random_rows(&mut self.rng, count, COLS, self.bits);
         rows.iter_mut().for_each(|row| row[..ZERO_COLS].fill(0));
-        row.pending.push_back(Some((first, rows)));
+        row.pending.push_back(Pending::Write(first, rows));
+        self.coordinators.choose_mut(&mut self.rng).unwrap().keeper.touch(id);
+    }
+
+    /// Accepts the removal of up to three of the matrix's rows.
+    fn remove_any(&mut self, id: &str) {
+        let row = self.db.matrices.get_mut(id).unwrap();
+        let rows = BTreeSet::from_iter((0..3).map(|_| self.rng.random_range(0..row.rows_accepted().max(1))));
+        row.pending.push_back(Pending::Remove(rows.into_iter().collect()));
         self.coordinators.choose_mut(&mut self.rng).unwrap().keeper.touch(id);
     }
 }

@@ -2,13 +2,11 @@
 
 use std::time::Duration;
 
-use super::{Scenario, queries::Query};
-use crate::{
-    engine::hosted::{
-        QueryTiling, ShareName,
-        work::{Cause, Obstacle},
-    },
-    simulation::Rows,
+use super::{Scenario, database::Pending, queries::Query};
+use crate::engine::hosted::{
+    QueryLimits, QueryTiling, ShareName,
+    timing::WAIT_FOR_QUERIES,
+    work::{Cause, Obstacle},
 };
 
 /// A query that meets no slow worker has ended by then: a wait for a repair, and then a stall.
@@ -20,7 +18,8 @@ impl Scenario<'_> {
     /// What is ready answers: one column fits the budget, with the sketches as they were stored.
     pub(super) fn assert_fits_the_memory(&self, id: &str) {
         let (record, limits) = (self.db.read(id, self.now).unwrap(), self.rules.limits);
-        let needed = QueryTiling::new(&record.layout, &record.heights(), 1, 1, limits).memory;
+        let needed =
+            QueryTiling::new(&record.layout, &record.heights(), 1, false, QueryLimits::least(limits)).memory;
         let sketches = record.segments().iter().map(|info| record.layout.sketch_bytes(info.rows));
         assert!(
             sketches.sum::<u64>() < needed && needed <= limits.memory,
@@ -43,13 +42,16 @@ impl Scenario<'_> {
         assert!(!self.queries.values().any(is_using), "a running query lost its version");
     }
 
-    /// A write that replaces shares in place may cost a young query its start, and no older one.
+    /// A write that replaces shares in place may cost a young query its start. It costs no older one, unless
+    /// the write has waited long.
     pub(super) fn excuse_young_queries(&mut self, id: &str) {
         let version = &self.db.matrices.get(id).and_then(|row| row.version.clone());
+        let waiting_since = self.db.matrices.get(id).and_then(|row| row.waiting_since);
+        let is_patient = waiting_since.is_none_or(|since| self.now < since + WAIT_FOR_QUERIES);
         for query in self.queries.values_mut().filter(|query| query.record.id == id) {
             let is_old = query.running.is_some() && self.now > query.record.read_at + SURELY_PINNED;
             assert!(
-                !(is_old && query.record.version == *version && self.is_faultless),
+                !(is_old && is_patient && query.record.version == *version && self.is_faultless),
                 "a long query lost its version"
             );
             query.has_made_way = true;
@@ -57,19 +59,14 @@ impl Scenario<'_> {
     }
 
     /// A change fails only for want of room for the live data, or after a change that did.
-    pub(super) fn assert_failure_is_just(
-        &mut self,
-        id: &str,
-        change: Option<(usize, Rows)>,
-        obstacle: &Obstacle,
-    ) {
+    pub(super) fn assert_failure_is_just(&mut self, id: &str, change: Pending, obstacle: &Obstacle) {
         self.tally.count("changes failed");
         if obstacle.cause == Cause::Gap {
             return;
         }
         assert_eq!(obstacle.cause, Cause::NoRoom, "{obstacle:?}");
         let height = self.db.matrices[id].in_effect.len();
-        let adds_rows = change.is_some_and(|(first, rows)| first + rows.len() > height);
+        let adds_rows = matches!(change, Pending::Write(first, rows) if first + rows.len() > height);
         let growth = if adds_rows { 2 * self.db.layout.codes.len() } else { 0 };
         let world = &self.workers.world;
         let is_full = |domain: usize| {

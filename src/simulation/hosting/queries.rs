@@ -4,12 +4,15 @@ use std::sync::Arc;
 
 use rand::RngExt;
 
-use super::{Scenario, workers::COLS};
+use super::{
+    Scenario,
+    workers::{COLS, transposed},
+};
 use crate::{
     engine::{
-        Action, Pool, Product, Retries, Standings, Tile, Time,
+        Action, Limits, Pool, Product, Retries, Standings, Tile, Time,
         hosted::{
-            Holdings, HostedQuery, QueryTiling, QueryWatch, Record, SegmentInfo, SegmentSketch, Version,
+            self, Holdings, HostedQuery, QueryTiling, QueryWatch, Record, RunSketch, Version,
             timing::PIN_LIFE, watch::Order,
         },
     },
@@ -27,6 +30,8 @@ pub(super) struct Query {
     pub at: usize,
     pub began: Time,
     b: Rows,
+    /// B then gets a row for each of A's, at each attempt.
+    is_transposed: bool,
     watch: QueryWatch,
     /// The reading of this attempt, and the right product for it.
     pub record: Record,
@@ -59,7 +64,7 @@ impl Pool for VersionHolders<'_> {
     type Rank = usize;
 
     fn recipients(&self, tile: &Tile) -> Vec<Recipient<usize>> {
-        self.holdings.recipients(self.version.segments[tile.segment.unwrap()].id, tile.prime)
+        self.holdings.recipients(&self.version.segments[tile.segments.clone()], tile.prime)
     }
 
     fn rank(&self, replica: &usize) -> Option<usize> {
@@ -82,6 +87,7 @@ impl Scenario<'_> {
             began: self.now,
             expected: to_matrix(&b),
             b,
+            is_transposed: record.layout.numbers.is_transposable() && self.rng.random(),
             watch: QueryWatch::new(false),
             record,
             running: None,
@@ -101,26 +107,46 @@ impl Scenario<'_> {
 
     fn attempt(&mut self, number: u64, mut query: Query) {
         let Some(record) = self.db.read(&query.record.id, self.now) else { return };
-        query.expected = product(&self.db.matrices[&record.id].in_effect, &query.b);
+        let row = &self.db.matrices[&record.id];
+        let (a, removed, cols) = (row.in_effect.clone(), row.removed.clone(), query.b[0].len());
+        if query.is_transposed {
+            query.b = random_rows(&mut self.rng, a.len(), cols, self.bits);
+        }
+        query.expected =
+            if query.is_transposed { product(&transposed(&a), &query.b) } else { product(&a, &query.b) };
         (query.record, query.running, query.wake_at) = (record, None, self.now);
         let (record, layout) = (&query.record, self.db.layout.clone());
-        let tiling = QueryTiling::new(
-            &layout,
-            &record.heights(),
-            query.b[0].len(),
-            query.watch.most_cols(),
-            self.rules.limits,
-        );
-        let can_answer = self.can_answer(&query);
-        query.watch.begin(record, can_answer.then_some(tiling.share_cols));
+        let version = record.version.as_ref().unwrap();
+        let (keeper, pool) = self.coordinators[query.at].parts(&self.workers, self.now);
+        let holdings = keeper.upkeep(&record.id).holdings(record, &version.placement, &pool);
+        // A stack may have several shares of the largest size.
+        let limits = Limits { share_bytes: 2 * self.rules.limits.share_bytes, ..self.rules.limits };
+        let limits = holdings.query_limits(limits, query.watch.narrowing());
+        let tiling = QueryTiling::new(&layout, &record.heights(), cols, query.is_transposed, limits);
+        let can_answer = holdings.can_answer(version);
+        query.watch.begin(record, can_answer.then_some(&tiling));
         if can_answer {
-            let version = record.version.as_ref().unwrap();
-            let b = layout.numbers.query(to_matrix(&query.b), false, &layout.primes(), false).unwrap();
-            let open = |info: &SegmentInfo| {
-                SegmentSketch::open(&self.db.objects[&info.id][1], info, &version.placement, &layout)
+            let (numbers, b, primes) = (&layout.numbers, to_matrix(&query.b), layout.primes());
+            let b = match query.is_transposed {
+                true => hosted::Query::Transposed(
+                    numbers.transposed_query(b, false, &primes, false).unwrap().into(),
+                ),
+                false => hosted::Query::Forward(numbers.query(b, false, &primes, false).unwrap().into()),
             };
-            let sketches = version.segments.iter().map(|info| Arc::new(open(info).unwrap())).collect();
-            let rounds = Arc::new(HostedQuery::new(Arc::new(b), version, &layout.codes, sketches, tiling));
+            let sketches = tiling.runs.iter().map(|run| {
+                let own = version.segments[run.segments.clone()]
+                    .iter()
+                    .map(|info| self.db.sketch(info, &version.placement));
+                Arc::new(RunSketch::join(&Vec::from_iter(own)).unwrap())
+            });
+            let rounds = Arc::new(HostedQuery::new(b, &layout, sketches.collect(), tiling));
+            let findable = rounds.rows.findable(None).unwrap_or_default();
+            assert!(
+                (0..findable.len()).filter(|&row| !findable[row]).eq(removed.iter().copied()),
+                "the wrong rows count as removed"
+            );
+            assert_eq!(version.removed_rows(), removed.len());
+            removed.first().inspect(|_| self.tally.count("answers without removed rows"));
             query.running =
                 Some(Running::new(Product::new(rounds, Retries::OnThisPlan, Standings::default(), self.now)));
         }
@@ -172,15 +198,19 @@ impl Scenario<'_> {
             match action {
                 Action::Note(note) => _ = watch.note(note, now),
                 Action::Send(_, tile, request) => {
-                    let (name, replica) = (
-                        version.segments[tile.segment.unwrap()].id.share(request.point(), tile.prime),
-                        *request.replica(),
-                    );
-                    replies.push(self.workers.answer(&mut self.rng, name, request));
+                    let (names, replica) = (HostedQuery::names(version, tile, request), *request.replica());
+                    replies.push(self.workers.answer(&mut self.rng, &names, request));
                     *was_slowed |=
                         matches!(self.workers.world.replicas[replica].behaviour, Behaviour::Slow(_));
-                    if !self.workers.machine(replica).held.contains_key(&name) {
-                        self.coordinators[*at].update(replica, |listing| listing.note_missing(name));
+                    if names.len() > 1 {
+                        self.tally.count(if request.is_transposed() {
+                            "transposed stacks"
+                        } else {
+                            "stacks"
+                        });
+                    }
+                    if names.iter().any(|name| !self.workers.machine(replica).held.contains_key(name)) {
+                        self.coordinators[*at].update(replica, |listing| listing.note_missing(&names));
                     }
                 }
                 Action::Quarantine(_) => self.coordinators.iter_mut().for_each(|other| other.is_woken = true),

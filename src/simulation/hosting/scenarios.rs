@@ -5,7 +5,7 @@ use std::time::Duration;
 use chacha20::ChaCha8Rng;
 use rand::RngExt;
 
-use super::{SHARE_ROWS, Scenario, coordinator::Coordinator};
+use super::{SHARE_ROWS, Scenario, coordinator::Coordinator, database::Pending};
 use crate::simulation::{Tally, simulate, world::Behaviour};
 
 const MINUTE: Duration = Duration::from_secs(60);
@@ -22,6 +22,9 @@ fn hosted_matrices_keep_their_rows_and_their_secrets_through_a_storm() {
         "restores",
         "stale commits refused",
         "queries refused",
+        "stacks",
+        "transposed stacks",
+        "answers without removed rows",
     ];
     simulate(storm, "right answers", 1200, &expected);
 }
@@ -60,9 +63,12 @@ fn storm(mut rng: ChaCha8Rng, tally: &mut Tally) {
     this.backup = this.db.clone();
     let span = 2 * MINUTE;
     this.scatter(40, span, write_anywhere);
+    this.scatter(10, span, |this| _ = this.any_matrix().map(|id| this.remove_any(&id)));
     this.scatter(80, span, query_any);
     this.scatter(2, span, |this| {
-        _ = this.any_matrix().map(|id| this.db.matrices.get_mut(&id).unwrap().pending.push_back(None))
+        _ = this
+            .any_matrix()
+            .map(|id| this.db.matrices.get_mut(&id).unwrap().pending.push_back(Pending::Refresh))
     });
     this.scatter(1, span, |this| drop(this.any_matrix().map(|id| this.db.matrices.remove(&id))));
     this.scatter(16, span, |this| {
@@ -139,6 +145,7 @@ fn ordinary_life(mut rng: ChaCha8Rng, tally: &mut Tally) {
     if !this.db.layout.codes[0].decodes(&Vec::from_iter(1..spare)) {
         this.scatter(8, MINUTE, write_anywhere);
     }
+    this.scatter(10, MINUTE, |this| _ = this.any_matrix().map(|id| this.remove_any(&id)));
     this.scatter(60, MINUTE, query_any);
     this.run_for(MINUTE);
     this.workers.world.replicas[slow].behaviour = Behaviour::Honest;

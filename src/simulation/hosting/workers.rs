@@ -34,6 +34,7 @@ pub(super) struct Machine {
     pub capacity: usize,
     /// It refuses a query of more than one column as too large, and does not say so beforehand.
     pub is_narrow: bool,
+    pub takes_stacks: bool,
     /// The names that have changed, which its cursors count. A restart leaves a gap that none can cross.
     changes: Vec<ShareName>,
     restarted_at: usize,
@@ -106,7 +107,7 @@ impl Workers {
         if matches!(behaviour, Behaviour::Dead | Behaviour::Page) {
             return Listed::NoReply;
         }
-        let Machine { held, capacity, changes, restarted_at, .. } = &*self.machine(replica);
+        let Machine { held, capacity, changes, restarted_at, takes_stacks, .. } = &*self.machine(replica);
         let since = cursor.map(|cursor| cursor.parse().unwrap()).filter(|since| since >= restarted_at);
         let (names, gone) = match since {
             Some(since) => {
@@ -116,7 +117,7 @@ impl Workers {
             None => (held.keys().copied().collect(), None),
         };
         let [free_bytes, held_bytes] = [capacity - held.len(), held.len()].map(|shares| shares as u64 * PAGE);
-        let room = Room { free_bytes, held_bytes, query_bytes: None };
+        let room = Room { free_bytes, held_bytes, query_bytes: None, takes_stacks: *takes_stacks };
         Listed::Shares(ShareList { held: names, gone, cursor: Some(changes.len().to_string()), room })
     }
 
@@ -172,7 +173,7 @@ impl Workers {
     pub(super) fn answer(
         &mut self,
         rng: &mut ChaCha8Rng,
-        name: ShareName,
+        names: &[ShareName],
         request: &ShareRequest<usize>,
     ) -> Option<Reply> {
         let (p, replica) = (request.prime(), *request.replica());
@@ -181,14 +182,28 @@ impl Workers {
             return refusal(Failure::NoAnswer("it has left the pool".into()));
         }
         let right = world::side_of(request, Side::Right);
-        self.world.watch(replica, p, &Vec::from_iter(right.iter().map(|row| row[0])));
+        if !request.is_transposed() {
+            self.world.watch(replica, p, &Vec::from_iter(right.iter().map(|row| row[0])));
+        }
         let machine = &self.machines[self.machine_of[replica]];
-        match machine.held.get(&name) {
+        assert!(
+            machine.takes_stacks || (names.len() == 1 && !request.is_transposed()),
+            "an old worker was sent a stack"
+        );
+        let shares: Option<Vec<_>> = names.iter().map(|name| machine.held.get(name).cloned()).collect();
+        match shares.map(|shares| shares.concat()) {
             Some(_) if machine.is_narrow && request.shape().cols > 1 => {
                 refusal(Failure::TooLarge("413".into()))
             }
-            Some(left) => self.world.reply(rng, replica, p, world::answer(p, left, &right)),
+            Some(stack) => {
+                let left = if request.is_transposed() { transposed(&stack) } else { stack };
+                self.world.reply(rng, replica, p, world::answer(p, &left, &right))
+            }
             None => refusal(Failure::NotHeld),
         }
     }
+}
+
+pub(super) fn transposed<T: Copy>(rows: &[Vec<T>]) -> Vec<Vec<T>> {
+    (0..rows[0].len()).map(|col| rows.iter().map(|row| row[col]).collect()).collect()
 }

@@ -55,6 +55,10 @@ impl Reply {
         self.expect(status)["id"].as_str().unwrap().into()
     }
 
+    pub fn error_bound(&self) -> f64 {
+        self.headers["x-error-bound"].to_str().unwrap().parse().unwrap()
+    }
+
     /// The detail of a reply that must be this problem.
     #[track_caller]
     pub fn problem(&self, status: u16, slug: &str) -> String {

@@ -101,6 +101,30 @@ impl Hosted {
         );
     }
 
+    /// Posts a change to this route, and waits until it is in effect.
+    #[track_caller]
+    pub fn change(&self, route: &str, request: Value) {
+        let number = self.api.post(&self.path(route), request).expect(202)["change"].take();
+        let mut change = Value::Null;
+        until("the change has ended", || {
+            change = self.api.get(&self.path(&format!("/changes/{number}?wait=5"))).expect(200);
+            change["status"] != "pending"
+        });
+        assert_eq!(change["status"], "applied", "{change}");
+    }
+
+    /// Hosts a matrix of any type in three segments, each too small beside the last to be merged.
+    pub fn in_segments<T: serde::Serialize>(api: &Api, a: &[Vec<T>], mut request: Value) -> Self {
+        let ends = [a.len() * 25 / 32, a.len() * 31 / 32];
+        request["a"] = json!(a[..ends[0]]);
+        let hosted = Self { api: api.clone(), id: api.post("/v1/hosted", request).id(202) };
+        for rows in [&a[ends[0]..ends[1]], &a[ends[1]..]] {
+            hosted.change("/rows", json!({"a": rows}));
+        }
+        assert!(hosted.until("ready")["segments"].as_u64() >= Some(3));
+        hosted
+    }
+
     pub fn domains(&self) -> Vec<String> {
         let rows = self.get()["domains"].as_array().unwrap().clone();
         let mut names: Vec<_> = rows.iter().map(|row| row["domain"].as_str().unwrap().to_owned()).collect();

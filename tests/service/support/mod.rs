@@ -16,7 +16,7 @@ use std::time::{Duration, Instant};
 
 pub use api::{ADMIN_KEY, Api, Reply};
 pub use hosted::{Hosted, assert_kept_privately, hosting_pool, secret_rows};
-pub use oracle::{Rows, inverse, json_rows, product, random, rng};
+pub use oracle::{Rows, inverse, json_rows, product, random, rng, transposed};
 pub use process::{Database, Process, Service, command};
 pub use relay::{Passage, Relay};
 pub use residues::LargeProduct;

@@ -33,3 +33,7 @@ pub fn json_rows(data: &Value) -> Rows {
 pub fn inverse(x: u32, p: u32) -> u64 {
     BigInt::from(x).modinv(&p.into()).unwrap().try_into().unwrap()
 }
+
+pub fn transposed<T: Copy>(rows: &[Vec<T>]) -> Vec<Vec<T>> {
+    (0..rows[0].len()).map(|col| rows.iter().map(|row| row[col]).collect()).collect()
+}

@@ -102,6 +102,7 @@ pub struct Keeping {
     pub free_bytes: u64,
     /// While set, it takes in a share and does not reply.
     pub is_stuck: bool,
+    pub takes_stacks: bool,
 }
 
 pub struct StandIn {
@@ -204,7 +205,9 @@ impl State {
             }
             let head = head.to_lowercase();
             self.heads.lock().unwrap().push(head.clone());
-            if head.contains(" /v1/shares") && self.keeping.lock().unwrap().is_some() {
+            if (head.contains(" /v1/shares") || head.contains(" /v1/stacks"))
+                && self.keeping.lock().unwrap().is_some()
+            {
                 self.host(stream, &head, &read_body(&mut input, &head)?)?;
                 continue;
             }
@@ -226,7 +229,7 @@ impl State {
         let keeping = guard.as_mut().unwrap();
         match head.split(' ').next().unwrap() {
             "get" => {
-                let list = serde_json::json!({"shares": Vec::from_iter(keeping.held.keys()), "free_bytes": keeping.free_bytes});
+                let list = serde_json::json!({"shares": Vec::from_iter(keeping.held.keys()), "free_bytes": keeping.free_bytes, "stacks": keeping.takes_stacks});
                 return stream.write_all(&reply(
                     200,
                     "",
@@ -244,6 +247,25 @@ impl State {
                 };
                 keeping.placed.push(share.clone());
                 keeping.held.insert(name.into(), share);
+            }
+            _ if head.contains(" /v1/stacks") => {
+                let names = str::from_utf8(&body[16..][..words[3] as usize]).unwrap().split('\n');
+                let Some(shares) = names.map(|name| keeping.held.get(name)).collect::<Option<Vec<_>>>()
+                else {
+                    return stream.write_all(&reply(404, "", 0, &[]));
+                };
+                let mut rows = Vec::from_iter(
+                    shares.iter().flat_map(|share| share.left.chunks(share.shape[1])).map(Vec::from),
+                );
+                drop(guard);
+                if head.contains("multiply-transposed") {
+                    rows = super::transposed(&rows);
+                }
+                let (shape, right) = (
+                    [rows.len(), rows[0].len(), words[2] as usize],
+                    words[4 + words[3].div_ceil(4) as usize..].into(),
+                );
+                return self.respond(stream, Share { p: words[0], shape, right, left: rows.concat() });
             }
             _ => {
                 let Some(kept) = keeping.held.get(name).cloned() else {

@@ -18,7 +18,7 @@ use chacha20::ChaCha8Rng;
 use rand::SeedableRng;
 
 use super::{
-    Holders, Lane, Placement, Record, Rules, SegmentId, ShareName, Taint,
+    Due, Holders, Lane, Placement, Record, Rules, SegmentId, ShareName, Taint,
     line::{Line, Urgency},
     room::SetAside,
     sweep::{Candidates, Sweep},
@@ -90,8 +90,10 @@ struct Watched {
     /// The placements of its version, its drafts and its surplus.
     placements: Vec<u64>,
     next_read: Option<Time>,
+    /// See [`Assessment`](super::upkeep::Assessment).
     is_settled: bool,
-    is_in_hand: bool,
+    /// This coordinator has its lease, or is claiming it.
+    is_being_worked_on: bool,
 }
 
 /// A reading of all matrices, page by page. Only that can show that a share belongs to none.
@@ -101,8 +103,10 @@ struct Pass {
     began: Time,
     /// The size of the page that is being read.
     limit: Option<usize>,
+    /// It reads one small page at each tick. Otherwise it is hurried, and reads page after page.
     is_leisurely: bool,
     has_met_damage: bool,
+    /// The next hurried pass waits until then.
     no_hurry_before: Time,
 }
 
@@ -275,12 +279,16 @@ impl<R: Clone + PartialEq> Keeper<R> {
             return self.read_in_turn(id, now);
         }
         let watched = self.watched(id);
-        if watched.is_in_hand {
+        if watched.is_being_worked_on {
             return;
         }
         let assessment = watched.upkeep.assess(now, &record, pool, rules);
         watched.is_settled = assessment.is_settled;
-        let lane = assessment.due(now).filter(|_| !record.is_leased).map(Lane::of);
+        // A write that waits for its own matrix's new key must not wait for every other matrix's too.
+        let is_for_a_write =
+            |due: Due| due == Due::Refresh && record.has_old_key && record.has_pending_changes;
+        let lane_of = |due| if is_for_a_write(due) { Lane::Writes } else { Lane::of(due) };
+        let lane = assessment.due(now).filter(|_| !record.is_leased).map(lane_of);
         if let (true, Some(Lane::Repairs), Some(version)) = (is_rewritten, lane, &record.version) {
             // Another coordinator has most likely sent the new shares, and the listings are behind.
             let holders =
@@ -321,12 +329,15 @@ impl<R: Clone + PartialEq> Keeper<R> {
         if let Some(version) = &record.version {
             self.adopt(&record.id, version.placement.id, Some(&version.placement));
         }
-        let Watched { placements, upkeep, is_in_hand, .. } =
+        let Watched { placements, upkeep, is_being_worked_on, .. } =
             self.matrices.get_mut(&record.id).expect("it is there");
         placements.retain(|&placement| {
             self.sweep.judge(placement, Some(record), record.read_at, now);
-            let is_in_use = *is_in_hand || current.contains(&placement) || self.sweep.has(placement);
-            is_in_use || self.placements.remove(&placement).is_none()
+            let is_in_use = *is_being_worked_on || current.contains(&placement) || self.sweep.has(placement);
+            if !is_in_use {
+                self.placements.remove(&placement);
+            }
+            is_in_use
         });
 
         upkeep.taints.extend(record.taints.iter().cloned());
@@ -336,6 +347,7 @@ impl<R: Clone + PartialEq> Keeper<R> {
                 (version.placement.id, upkeep.holdings(record, &version.placement, pool));
             holdings
                 .lacking_bytes(version)
+                .filter(|(domain, _)| upkeep.may_soon_repair(domain, now))
                 .for_each(|(domain, bytes)| self.set_aside.add(&record.id, domain, bytes));
             let domains = upkeep.tainted_domains(&holdings, &pool.sites(Some(placement), None));
             upkeep
@@ -371,7 +383,7 @@ impl<R: Clone + PartialEq> Keeper<R> {
             self.placements.remove(&placement);
         }
         if let Some(time) = next_read {
-            // It may have been stored since this reading began.
+            // News of it came during this reading, so it may be a new matrix that was not yet in the database.
             self.to_read.remove(&(time, id.clone()));
             self.touch(&id);
         }

@@ -20,7 +20,7 @@ impl<R: Clone + PartialEq> Keeper<R> {
                 .extend((before.remove(&site.domain).as_ref() != Some(&state)).then(|| site.domain.clone()));
             self.domains.insert(site.domain, state);
             for holder in site.replicas {
-                let period = holder.period[usize::from(self.matrices.is_empty())];
+                let period = if self.matrices.is_empty() { holder.idle_period } else { holder.period };
                 if holder.asked_at.is_none_or(|time| is_tick && now >= time + period) {
                     self.actions.push(Action::List(holder.replica));
                 }

@@ -29,19 +29,23 @@ impl<R: Clone + PartialEq> Keeper<R> {
             Some((id, _)) => line.leave(id).then(|| id.clone()),
             None => line.take(except_owners),
         };
-        id.inspect(|id| self.watched(id).is_in_hand = true)
+        id.inspect(|id| self.watched(id).is_being_worked_on = true)
     }
 
     pub(crate) fn work_ended(&mut self, id: &str, now: Time) {
         let watched = self.watched(id);
-        (watched.is_in_hand, watched.known_at) = (false, now);
+        (watched.is_being_worked_on, watched.known_at) = (false, now);
         self.touch(id);
     }
 
     /// Whether a matrix that is being queried waits for a repair, while this one is not being queried.
     pub(in crate::engine::hosted) fn should_give_way(&mut self, id: &str, now: Time) -> bool {
-        self.lines[Lane::Repairs as usize].urgency() == Some(Urgency::Queried)
-            && !self.upkeep(id).is_queried(now)
+        self.has_urgent_repair() && !self.upkeep(id).is_queried(now)
+    }
+
+    /// Whether a matrix that cannot answer its queries waits for a slot to be repaired in.
+    pub(in crate::engine::hosted) fn has_urgent_repair(&self) -> bool {
+        self.lines[Lane::Repairs as usize].urgency() == Some(Urgency::Awaited)
     }
 
     /// Pauses the other matrices' writes, unless that was done lately. Tells whether they are paused.

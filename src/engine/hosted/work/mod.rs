@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 pub(crate) use super::obstacle::{Cause, Obstacle};
 use super::{
     Due, Holders, Holdings, Keeper, Placement, Record, Refusal, Segment, SegmentId, SegmentInfo, ShareName,
-    Span, Version, sending::Sending, timing::TICK,
+    Span, Version, rewrite, sending::Sending, timing::TICK,
 };
 use crate::{
     engine::Time,
@@ -26,10 +26,19 @@ use crate::{
 #[derive(Clone)]
 pub(crate) struct Change {
     pub number: i64,
-    /// The rows that it writes. A refresh has none.
-    pub rows: Option<Range<usize>>,
+    pub edit: Edit,
     /// The memory that its upload takes.
     pub upload_bytes: u64,
+}
+
+/// What a change does.
+#[derive(Clone, PartialEq)]
+pub(crate) enum Edit {
+    /// Appends or overwrites these rows.
+    Write(Range<usize>),
+    /// Removes these rows, which ascend.
+    Remove(Arc<[usize]>),
+    Refresh,
 }
 
 /// What the driver is to do, and the event that it then reports. It may report [`Event::Failed`] instead.
@@ -47,7 +56,7 @@ pub(crate) enum Action<R> {
     /// [`Event::Segment`].
     Make { id: SegmentId, placement: Placement, spans: Vec<Span> },
     /// [`Event::Segment`].
-    Load(SegmentInfo),
+    Load(SegmentInfo, Placement),
     /// Run this on a thread that may be kept busy. It gives its own event.
     Compute(Box<dyn FnOnce() -> Event<R> + Send>),
     /// Ask the replica what it holds, and record it as a recipient of the placement. [`Event::Checked`].
@@ -101,18 +110,34 @@ pub(crate) struct Progress {
 struct Piece {
     id: SegmentId,
     rows: usize,
-    /// Where a new segment's rows come from. A stored one has none.
-    spans: Option<Vec<Span>>,
+    origin: Origin,
     points: Vec<usize>,
 }
 
+enum Origin {
+    /// It has yet to be made from these.
+    Spans(Vec<Span>),
+    Stored(SegmentInfo),
+}
+
 enum Stage<R> {
-    Planning { is_surveyed: bool },
+    Planning {
+        is_surveyed: bool,
+    },
     Beginning,
+    /// Old shares are to be deleted first, so every new segment is made and stored before that.
+    Storing,
     MakingRoom,
     Loading,
-    Masking { segment: Arc<Segment>, prime: usize },
-    Sending { segment: Arc<Segment>, prime: usize, sending: Sending<R> },
+    Masking {
+        segment: Arc<Segment>,
+        prime: usize,
+    },
+    Sending {
+        segment: Arc<Segment>,
+        prime: usize,
+        sending: Box<Sending<R>>,
+    },
     Finished,
 }
 
@@ -126,9 +151,9 @@ pub(crate) struct Work<R> {
     /// The first is the one in hand.
     pieces: VecDeque<Piece>,
     /// The places, in the old version, of the segments that a rewrite replaces.
-    replaced: Range<usize>,
-    /// The segments that a domain's replicas are to divide evenly, and their rows.
-    balanced: Vec<(SegmentId, usize)>,
+    replaced: Vec<usize>,
+    /// The segments that the matrix will have, and their rows. Each domain's replicas are to divide them evenly.
+    final_segments: Vec<(SegmentId, usize)>,
     /// Replaced shares that must go first, to make room.
     to_delete: Vec<(R, ShareName)>,
     placed: Vec<SegmentInfo>,
@@ -162,11 +187,14 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         let upkeep = keeper.upkeep(&record.id);
         let due = upkeep.assess(now, &record, pool, rules).due(now)?;
         let change = if due == Due::Change { Some(next_change?) } else { None };
-        let is_refresh = due == Due::Refresh || change.as_ref().is_some_and(|change| change.rows.is_none());
+        let is_refresh =
+            due == Due::Refresh || change.as_ref().is_some_and(|change| change.edit == Edit::Refresh);
         let placement = match &record.version {
             Some(version) if !is_refresh => version.placement.clone(),
             _ => {
-                let given = change.iter().flat_map(|change| &change.rows).map(Range::len);
+                let given = change.iter().filter_map(|change| {
+                    if let Edit::Write(rows) = &change.edit { Some(rows.len()) } else { None }
+                });
                 let shares =
                     record.heights().into_iter().chain(given).map(|rows| record.layout.share_bytes(rows));
                 let bytes = shares.sum::<u64>() * record.layout.codes.len() as u64;
@@ -182,8 +210,8 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
             placement,
             stage: Stage::Planning { is_surveyed: false },
             pieces: VecDeque::new(),
-            replaced: 0..0,
-            balanced: Vec::new(),
+            replaced: Vec::new(),
+            final_segments: Vec::new(),
             to_delete: Vec::new(),
             placed: Vec::new(),
             repaired: Vec::new(),
@@ -227,7 +255,8 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
     }
 
     pub(crate) fn deadline(&self) -> Option<Time> {
-        if let Stage::Sending { sending, .. } = &self.stage { Some(sending.deadline) } else { None }
+        let Stage::Sending { sending, .. } = &self.stage else { return None };
+        Some(if self.due == Due::Repair { sending.deadline.min(sending.next_look) } else { sending.deadline })
     }
 
     fn advance<P: Holders<Replica = R>>(
@@ -246,6 +275,12 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
             (_, Some(Event::Failed(obstacle))) => Err(obstacle),
             (Stage::Planning { is_surveyed }, _) => self.plan(is_surveyed, cx),
             (Stage::Beginning, _) => self.make_room(cx),
+            (Stage::Storing, Some(Event::Segment(_, info))) => {
+                let piece =
+                    self.pieces.iter_mut().find(|piece| piece.id == info.id).expect("it was asked for");
+                piece.origin = Origin::Stored(info);
+                self.store_next()
+            }
             (Stage::MakingRoom, Some(Event::Pinned(pinned))) => self.delete_replaced(&pinned, cx),
             (Stage::MakingRoom, _) => self.next_piece(cx),
             (Stage::Loading, Some(Event::Segment(segment, info))) => {
@@ -255,7 +290,7 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
             (Stage::Masking { segment, prime }, Some(Event::Masked(assigner))) => {
                 let (id, points) = (self.pieces[0].id, self.points_lacking(prime, cx));
                 let sending = Sending::start((id, prime), assigner, &points, cx.now, &mut self.actions);
-                self.send(segment, prime, sending, None, cx)
+                self.send(segment, prime, Box::new(sending), None, cx)
             }
             (Stage::Sending { segment, prime, sending }, event) => {
                 self.send(segment, prime, sending, event, cx)
@@ -283,15 +318,15 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         };
         let number = self.change.as_ref().map(|change| change.number);
         let outcome = match result {
-            Err(obstacle) => cx.keeper.settle(&record.id, self.due, number, obstacle, during),
+            Err(obstacle) => cx.keeper.meet_obstacle(&record.id, self.due, number, obstacle, during),
             Ok(()) if !is_complete => Outcome::Done,
             Ok(()) if self.placed.is_empty() => {
                 upkeep.note_success(self.due, during);
                 Outcome::Done
             }
             Ok(()) => {
-                let mut segments = record.segments().to_vec();
-                let replaced = segments.splice(self.replaced.clone(), self.placed.clone()).collect();
+                let segments = rewrite::replace(record.segments(), &self.replaced, self.placed.clone());
+                let replaced = self.replaced.iter().map(|&place| record.segments()[place].clone()).collect();
                 let version = Version { placement: placement.clone(), segments };
                 upkeep.note_success(self.due, during);
                 if !self.to_delete.is_empty() && upkeep.is_queried(cx.now) {

@@ -2,7 +2,7 @@
 
 use std::{mem, sync::Arc};
 
-use super::{Action, Context, Event, Obstacle, Piece, Stage, Work};
+use super::{Action, Context, Event, Obstacle, Origin, Piece, Stage, Work};
 use crate::engine::hosted::{Due, Holders, Refusal, Segment, Taint, room, sending::Sending};
 
 impl<R: Clone + PartialEq + Send + 'static> Work<R> {
@@ -17,15 +17,17 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
             self.finish(Ok(()), cx);
             return Ok(());
         }
-        let Piece { id, spans, .. } = &self.pieces[0];
         self.stage = Stage::Loading;
-        self.actions.push(match spans {
-            Some(spans) => Action::Make { id: *id, placement: self.placement.clone(), spans: spans.clone() },
-            None => Action::Load(
-                self.record.segments().iter().find(|info| info.id == *id).expect("it is in effect").clone(),
-            ),
-        });
+        self.actions.push(self.fetch(&self.pieces[0]));
         Ok(())
+    }
+
+    pub(super) fn fetch(&self, piece: &Piece) -> Action<R> {
+        let placement = self.placement.clone();
+        match &piece.origin {
+            Origin::Spans(spans) => Action::Make { id: piece.id, placement, spans: spans.clone() },
+            Origin::Stored(info) => Action::Load(info.clone(), placement),
+        }
     }
 
     /// Leaves the domains that have no room for it out of the next segment's repair.
@@ -66,6 +68,21 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         holdings.can_place() && !holdings.can_answer(version) && upkeep.can_repair(cx.now, &holdings, version)
     }
 
+    /// Whether queries need another repair more than this one: of another matrix, or of this one at other domains.
+    fn holds_up_a_query<P: Holders<Replica = R>>(&self, cx: &mut Context<'_, P>) -> bool {
+        let (holdings, id) = (self.holdings(cx), &self.record.id);
+        let version = self.record.version.as_ref().expect("only a version is repaired");
+        if holdings.can_answer(version) {
+            return cx.keeper.has_urgent_repair();
+        }
+        let is_planned = |point: &usize| {
+            self.pieces.iter().any(|piece| piece.points.contains(point))
+                || self.refusals.iter().any(|(other, _)| other == point)
+        };
+        let repairs = cx.keeper.upkeep(id).repairs(cx.now, &holdings, version);
+        repairs.iter().any(|(_, points)| !points.iter().all(is_planned)) || cx.keeper.has_urgent_repair()
+    }
+
     pub(super) fn points_lacking<P: Holders<Replica = R>>(
         &self,
         prime: usize,
@@ -98,7 +115,7 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         };
         let holdings = self.holdings(cx);
         let mut replicas: Vec<_> =
-            holdings.points().map(|point| holdings.by_load(point, &self.balanced)).collect();
+            holdings.points().map(|point| holdings.by_load(point, &self.final_segments)).collect();
         self.stage = Stage::Masking { segment: segment.clone(), prime };
         let draw = move || Event::Masked(segment.assigner(prime, |point| mem::take(&mut replicas[point])));
         self.actions.push(Action::Compute(Box::new(draw)));
@@ -109,7 +126,7 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         &mut self,
         segment: Arc<Segment>,
         prime: usize,
-        mut sending: Sending<R>,
+        mut sending: Box<Sending<R>>,
         event: Option<Event<R>>,
         cx: &mut Context<'_, P>,
     ) -> Result<(), Obstacle> {
@@ -123,8 +140,8 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
         let holdings = upkeep.holdings(&self.record, &self.placement, cx.pool);
         match event {
             Some(Event::Checked(point, verdict)) => {
-                let has_claim_on_room = self.due == Due::Repair || !self.to_delete.is_empty();
-                let set_aside = (!has_claim_on_room)
+                let may_use_all_room = self.due == Due::Repair || !self.to_delete.is_empty();
+                let set_aside = (!may_use_all_room)
                     .then(|| cx.keeper.set_aside.for_others(&self.record.id, &self.placement.domains[point]));
                 sending.take_check(
                     point,
@@ -140,12 +157,25 @@ impl<R: Clone + PartialEq + Send + 'static> Work<R> {
             }
             _ => {}
         }
+        let times_given_way = cx.keeper.upkeep(&self.record.id).times_given_way;
+        if self.due == Due::Repair
+            && sending.is_dragging(cx.now, times_given_way)
+            && self.holds_up_a_query(cx)
+        {
+            cx.keeper.upkeep(&self.record.id).times_given_way += 1;
+            self.actions.push(Action::Withdraw);
+            self.finish(Ok(()), cx);
+            return Ok(());
+        }
         if !sending.has_ended(cx.now, &mut self.actions) {
             self.stage = Stage::Sending { segment, prime, sending };
             return Ok(());
         }
         for (point, refusal) in sending.refusals {
-            self.leave_out(point, room::qualify(refusal, &self.placement.domains[point], cx.pool, cx.keeper));
+            self.leave_out(
+                point,
+                room::reword_if_room_will_come(refusal, &self.placement.domains[point], cx.pool, cx.keeper),
+            );
         }
         if self.due != Due::Repair && !self.record.layout.suffice(&self.pieces[0].points) {
             return Err(Obstacle::of_refusals(&self.refusals, &self.placement, &self.record.layout));

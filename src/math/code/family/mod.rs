@@ -9,6 +9,7 @@ mod grid_cat;
 mod mp;
 pub(super) mod rou;
 pub(super) mod searched;
+mod thin;
 
 use super::{
     Partition, Scheme,
@@ -63,13 +64,14 @@ pub(super) fn variants(family: Scheme, sizes: Sizes, gaps: bool) -> Vec<Variant>
         Scheme::Dog => dog::variants(sizes, gaps),
         Scheme::Cat => Vec::from_iter(cat::variant(sizes)),
         Scheme::GridCat => Vec::from_iter(grid_cat::variant(sizes)),
+        Scheme::Thin => Vec::from_iter(thin::variant(sizes)),
         Scheme::Searched => searched::variants(sizes),
     }
 }
 
 /// Whether a finer partition never needs fewer workers, which lets a search stop early.
 pub(super) fn is_monotone(family: Scheme) -> bool {
-    !matches!(family, Scheme::GridCat | Scheme::Searched)
+    !matches!(family, Scheme::GridCat | Scheme::Thin | Scheme::Searched)
 }
 
 /// About the nanoseconds that the family spent on the way to this table.
@@ -91,6 +93,7 @@ pub(super) fn finding_work(family: Scheme, table: &Table) -> f64 {
 pub(super) fn condition(family: Scheme) -> &'static str {
     match family {
         Scheme::Dft => "it needs K = L = 1",
+        Scheme::Thin => "it needs K = 1 or L = 1",
         Scheme::Cat => "it needs T ≥ 2, and either KM and L, or K and ML, to be at least T",
         _ => "it has no table for this partition and T",
     }

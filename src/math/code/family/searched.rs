@@ -3,13 +3,17 @@
 
 use std::{fmt, sync::LazyLock};
 
-use super::{Formulas, Sizes, Variant};
+use super::{Formulas, Sizes, Variant, thin};
 
 static SHIPPED: LazyLock<Vec<Entry>> = LazyLock::new(|| Entry::read_all(include_str!("searched.txt")));
 
 pub(super) fn variants(sizes: Sizes) -> Vec<Variant> {
     let hidden = Sizes { masks: [sizes.t; 2], ..sizes };
-    SHIPPED.iter().filter(|entry| entry.sizes() == hidden).map(|entry| entry.variant_for(sizes)).collect()
+    let shipped =
+        SHIPPED.iter().filter(|entry| entry.sizes() == hidden).map(|entry| entry.variant_for(sizes));
+    // The search's tables for these sizes became `thin`, and a request that names this scheme for them still runs.
+    let is_covered = |variant: &Variant| sizes.t <= 3 && variant.table.cycle <= Some(32);
+    shipped.chain(thin::variant(sizes).filter(is_covered)).collect()
 }
 
 /// A cyclic table with `a = rows[k] + inner[m]` and `b = cols[l] − inner[m]`. Every table that

@@ -66,7 +66,7 @@ impl Figure {
     pub(super) fn columns(&self) -> Result<BTreeMap<usize, Vec<Point>>, PlanError> {
         let (Self::RateAgainstT { partition, s, max_t } | Self::BestRate { least: partition, s, max_t, .. }) =
             *self;
-        let requirement = |t| Requirement { partition, privacy: Privacy::full(t), s };
+        let requirement = |t| Requirement { partition, privacy: Privacy::full(t), s, transposable: false };
         requirement(max_t).check_countable()?;
         PlanError::check_range(
             "KM and ML in a figure",

@@ -32,6 +32,7 @@ fn look(family: Scheme) -> (&'static str, &'static str) {
         Scheme::Dog => ("#cc79a7", CIRCLE),
         Scheme::Cat => ("#56b4e9", SQUARE),
         Scheme::GridCat => ("#332288", DIAMOND),
+        Scheme::Thin => ("#44aa99", SQUARE),
         Scheme::Searched | Scheme::Auto | Scheme::Best => (INK, TRIANGLE),
     }
 }

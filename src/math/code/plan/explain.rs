@@ -12,13 +12,18 @@ use crate::math::code::{
 /// count give each family a row that says so.
 #[cfg(test)]
 pub(in crate::math::code) fn compare(t: usize, s: usize, partition: Partition) -> Vec<Candidate> {
-    families(Requirement { partition, privacy: super::Privacy::full(t), s })
+    families(Requirement { partition, privacy: super::Privacy::full(t), s, transposable: false })
 }
 
 impl Plan {
     /// Every family's code for what this plan was asked to do, its public operand included.
     pub(crate) fn compare(&self) -> Vec<Candidate> {
-        families(Requirement { partition: self.partition, privacy: self.design.privacy, s: self.s })
+        families(Requirement {
+            partition: self.partition,
+            privacy: self.design.privacy,
+            s: self.s,
+            transposable: false,
+        })
     }
 }
 
@@ -165,7 +170,27 @@ fn explanation(request: &Request, plan: &Plan) -> String {
     if let Some((family, fewer)) = plan.best_would_need {
         say(&format!("The scheme `best` would need only {fewer} workers, with {family}."));
     }
+    if let Some((best, gain)) = gain_from_best(request, plan) {
+        say(&format!(
+            "The scheme `best` would take {} for partition {}, and leave the workers {:.0} % less to do.",
+            best.scheme,
+            best.partition,
+            100.0 * gain
+        ));
+    }
     sentences.join(" ")
+}
+
+/// The plan of `best` for a matrix that `auto` is to host, and the part of the workers' effort that it saves, if
+/// that is much. A hosted matrix keeps its plan for life, so this is worth a second search.
+fn gain_from_best(request: &Request, plan: &Plan) -> Option<(Plan, f64)> {
+    const NOTABLE_GAIN: f64 = 0.2;
+    if !request.hosted || request.scheme != Scheme::Auto || request.partition.is_some() {
+        return None;
+    }
+    let best = super::plan(&Request { scheme: Scheme::Best, ..request.clone() }).ok()?;
+    let gain = 1.0 - plan.rate() / best.rate();
+    (gain >= NOTABLE_GAIN && best.primes.len() <= plan.primes.len()).then_some((best, gain))
 }
 
 fn count(n: usize, noun: &str) -> String {

@@ -46,6 +46,8 @@ pub(crate) struct Request {
     pub public: Option<Side>,
     /// Whether A stays on the workers. The cost is then a query's, and `shape.cols` is its width.
     pub hosted: bool,
+    /// Whether the hosted shares must also give Aᵀ·B.
+    pub transposable: bool,
     pub scheme: Scheme,
     /// Without one, the planner takes the fastest that the pool can serve.
     pub partition: Option<Partition>,
@@ -65,6 +67,7 @@ impl Default for Request {
             s: 0,
             public: None,
             hosted: false,
+            transposable: false,
             scheme: Scheme::Auto,
             partition: None,
             pool: None,
@@ -183,6 +186,6 @@ impl Request {
     }
 
     fn requirement(&self, partition: Partition) -> Requirement {
-        Requirement { partition, privacy: self.privacy(), s: self.s }
+        Requirement { partition, privacy: self.privacy(), s: self.s, transposable: self.transposable }
     }
 }

@@ -34,6 +34,8 @@ pub(in crate::math::code) struct Requirement {
     pub partition: Partition,
     pub privacy: Privacy,
     pub s: usize,
+    /// Whether the same shares of A must also give Aᵀ·B.
+    pub transposable: bool,
 }
 
 /// Whether to count the tables that are sure to be past the prover's budget.
@@ -79,7 +81,12 @@ impl Requirement {
         let t = self.privacy.t;
         let is_countable = depth == Depth::Everything && t <= COUNTABLE_T && (k + l) * m <= COUNTABLE_BLOCKS;
         let gaps = is_countable || coalitions(self.fewest_workers().max(2 * t), t) <= BUDGET as f64;
-        Draft::all(family, self.partition, self.privacy, self.s, gaps)
+        let mut drafts = Draft::all(family, self.partition, self.privacy, self.s, gaps);
+        if self.transposable {
+            drafts = drafts.into_iter().filter_map(|draft| draft.serving_the_transpose(self.s)).collect();
+            drafts.sort_by_key(|draft| draft.workers);
+        }
+        drafts
     }
 
     /// About the most nanoseconds that vetting this draft takes.
@@ -96,8 +103,13 @@ impl Requirement {
 
     fn offer(self, family: Scheme, depth: Depth) -> Offer {
         let drafts = self.drafts(family, depth);
-        let mut offer =
-            Offer { family, design: Err(family::condition(family)), unproved: None, work: work_of(&drafts) };
+        let condition = match self.transposable {
+            true => {
+                "a transposable matrix needs M = L = 1, and a code whose shares serve both ways, as MP's do"
+            }
+            false => family::condition(family),
+        };
+        let mut offer = Offer { family, design: Err(condition), unproved: None, work: work_of(&drafts) };
         for draft in drafts {
             let workers = draft.workers;
             if offer.unproved.is_some() && Proof::of(&draft.table, workers).is_none() {

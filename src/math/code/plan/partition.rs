@@ -103,6 +103,7 @@ impl<'a> Search<'a> {
             }
             // Queries are mostly one column wide, which leaves nothing for L to cut.
             let allowed = Partition::with_products(products).filter(|cut| cut.l == 1 || !self.request.hosted);
+            let allowed = allowed.filter(|cut| cut.m == 1 || !self.request.transposable);
             let mut partitions: Vec<_> = allowed.map(|cut| ((self.goal.bound)(cut, fewest), cut)).collect();
             partitions.sort_by(|a, b| a.0.total_cmp(&b.0));
             for (bound, partition @ Partition { k, m, l }) in partitions {

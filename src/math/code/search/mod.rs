@@ -90,7 +90,7 @@ struct Record {
 impl Case {
     fn search(partition: Partition, t: usize, limits: SearchLimits) -> Self {
         let record = |s| {
-            let requirement = Requirement { partition, privacy: Privacy::full(t), s };
+            let requirement = Requirement { partition, privacy: Privacy::full(t), s, transposable: false };
             let families = Scheme::Best.families().filter(|&family| family != Scheme::Searched);
             let offers = families.flat_map(|family| requirement.offers(family, Depth::Provable));
             let published = offers.filter_map(|offer| offer.workers()).fold(usize::MAX, usize::min);

@@ -10,6 +10,7 @@ mod prover;
 mod public;
 mod published;
 mod searching;
+mod stacks;
 mod stored;
 mod survival;
 

@@ -202,8 +202,12 @@ fn the_search_ends_on_any_pool_and_counts_no_more_than_it_must() {
     };
     assert!(plan(&Request { pool: Some(usize::MAX), ..open }).unwrap().workers > 1000);
     let gapped = |partition, t| {
-        let requirement =
-            plan::Requirement { partition, privacy: Privacy { t, public: Some(Side::Left) }, s: 0 };
+        let requirement = plan::Requirement {
+            partition,
+            privacy: Privacy { t, public: Some(Side::Left) },
+            s: 0,
+            transposable: false,
+        };
         let drafts = requirement.drafts(Scheme::Dog, plan::Depth::Everything);
         drafts.iter().any(|draft| draft.table.mask_steps().contains(&None) && draft.parameters[1].1 == 2)
     };

@@ -227,7 +227,7 @@ fn each_refusal_names_its_cause() {
     let plain = Spec::default;
     for (refusal, words) in [
         (rows(aes_field(), Dtype::U8, row(&[1, 1])), "cannot have a `field_polynomial`"),
-        (rows(at(Precision::Half), Dtype::U8, row(&[1, 1])), "`precision` is for floats"),
+        (rows(at(Precision::Half), Dtype::U8, row(&[1, (1 << 24) + 1])), "cannot hold exactly"),
         (rows(modulo(7), Dtype::F32, row(&[1, 1])), "`modulus` needs integers"),
         (rows(plain(), Dtype::I8, row(&[1, 2, 3])), "have 3 columns, but the hosted matrix has 2"),
         (rows(plain(), Dtype::I8, row(&[-128, 128])), "row 1, column 2 of A is outside the range of int8"),

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{random::*, *};
 
 fn assert_top(product: &Matrix, k: usize) {
-    let Top { indices, values } = top(product, k);
+    let Top { indices, values } = top(product, k, None).unwrap();
     let entries = exact_entries(product);
     let k = k.min(product.rows());
     assert_eq!((values.rows(), values.cols(), values.dtype()), (product.cols(), k, product.dtype()));

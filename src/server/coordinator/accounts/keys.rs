@@ -1,4 +1,4 @@
-//! Client and worker keys. A key is its id, a dot, and a secret. Only the hash of the whole is stored.
+//! Client, worker and reader keys. A key is its id, a dot, and a secret. Only the hash of the whole is stored.
 
 use std::time::Duration;
 
@@ -9,6 +9,7 @@ use crate::{
     protocol::{
         api::{Key, Role, timestamp},
         problem::{Kind, Problem},
+        report::{from_json, to_json},
         secret,
     },
     server::store::{self, KeyRow},
@@ -20,11 +21,23 @@ pub(crate) const ADMIN: &str = "admin";
 const MEASURING_TIMEOUT: Duration = Duration::from_secs(10);
 
 impl Accounts {
-    /// With a `domain`, it is a worker key.
-    pub(crate) async fn create_key(&self, name: String, domain: Option<String>) -> Result<Key, Problem> {
+    /// With a `domain`, it is a worker key, and with the ids of `hosted` matrices a reader key.
+    pub(crate) async fn create_key(
+        &self,
+        name: String,
+        domain: Option<String>,
+        hosted: Option<Vec<String>>,
+    ) -> Result<Key, Problem> {
         let id = store::new_id("key");
         let key = format!("{id}.{}", secret::random_hex::<24>());
-        let row = KeyRow { id, name, domain, hash: secret::hash(&key), created_at: store::now() };
+        let row = KeyRow {
+            id,
+            name,
+            domain,
+            hosted: hosted.as_ref().map(to_json),
+            hash: secret::hash(&key),
+            created_at: store::now(),
+        };
         self.db.insert_key(&row).await?;
         Ok(Key { key: Some(key), ..row.into() })
     }
@@ -53,8 +66,23 @@ impl Accounts {
 }
 
 impl From<KeyRow> for Key {
-    fn from(KeyRow { id, name, domain, created_at, .. }: KeyRow) -> Self {
-        let role = if domain.is_some() { Role::Worker } else { Role::Client };
-        Self { id, name, role, domain, key: None, stored_bytes: None, created_at: timestamp(created_at) }
+    fn from(KeyRow { id, name, domain, hosted, created_at, .. }: KeyRow) -> Self {
+        let role = match (&domain, &hosted) {
+            (Some(_), _) => Role::Worker,
+            (None, Some(_)) => Role::Reader,
+            (None, None) => Role::Client,
+        };
+        // A list that is damaged lets the key see nothing.
+        let hosted = hosted.map(|ids| from_json(&ids).unwrap_or_default());
+        Self {
+            id,
+            name,
+            role,
+            domain,
+            hosted,
+            key: None,
+            stored_bytes: None,
+            created_at: timestamp(created_at),
+        }
     }
 }

@@ -84,7 +84,9 @@ impl Hosting {
             Action::Delete(replica, names) => pool.sweep(replica, names),
             Action::Wake(lane) => state.lanes[lane as usize].notify_one(),
             Action::ForgetMatrix(id) => drop(state.opened.lock().unwrap().remove(&id)),
-            Action::ForgetSegment(id) => drop(state.sketches.remove(&id)),
+            Action::ForgetSegment(id) => {
+                drop([false, true].map(|is_run| state.sketches.remove(&(id, is_run))))
+            }
         }
         Ok(None)
     }

@@ -1,8 +1,9 @@
 //! Hosted matrices. `engine::hosted` decides, and this carries it out.
 //!
-//! `intake` accepts changes. `keeping` drives the engine's keeper, which finds the work that is due, and `work`
+//! `intake` accepts matrices, and `changes` what follows. `keeping` drives the engine's keeper, which finds the work that is due, and `work`
 //! does that under a lease, with the stored objects of `segments`. `query` needs no lease.
 
+mod changes;
 mod intake;
 mod keeping;
 mod query;
@@ -18,9 +19,10 @@ use std::{
     time::Duration,
 };
 
-pub(crate) use intake::{NewHostedMatrix, NewRows};
+pub(crate) use changes::{NewRows, no_such_row};
+pub(crate) use intake::{FirstRows, NewHostedMatrix};
 pub(crate) use query::Answer;
-pub(super) use snapshot::Snapshot;
+pub(crate) use snapshot::{Snapshot, Uses};
 use tokio::sync::Notify;
 
 use super::{

@@ -2,20 +2,21 @@
 
 use std::sync::{Arc, Mutex, atomic::Ordering::Relaxed};
 
-use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::sync::{Notify, watch};
 
 use super::{Hosting, Snapshot};
 use crate::{
     engine::{
-        self, Halt, Limits, Note, Retries, Standings, Tile,
+        self, Halt, Note, Retries, Standings, Tile,
         hosted::{
-            HostedQuery, QueryTiling, QueryWatch, Record, SegmentId, Version, timing::PIN_LIFE, watch::Order,
+            HostedQuery, Narrowing, Query, QueryTiling, QueryWatch, Record, RowFacts, Version,
+            timing::PIN_LIFE, watch::Order,
         },
-        queue::UNCOUNTED_BYTES,
     },
-    format::Parsed,
-    math::{code::Recipient, matrix::Matrix, number::EncodedQuery},
+    math::{
+        code::{Recipient, ShareRequest},
+        matrix::Matrix,
+    },
     protocol::{
         problem::{Kind, Problem},
         report::to_json,
@@ -25,18 +26,15 @@ use crate::{
             pool::{Rank, Replica, Route},
             products::Workers,
         },
-        resources::{sleep_until, uptime},
+        resources::{compute, sleep_until, uptime},
         store::{self, Db},
     },
 };
 
-/// Small sketches are read from the store this many at a time.
-const SKETCHES_AT_ONCE: usize = 8;
-
 /// A query that has passed its checks.
 pub(crate) struct AcceptedQuery {
     snapshot: Snapshot,
-    query: Arc<EncodedQuery>,
+    query: Query,
     pub warnings: Vec<String>,
     /// What running it takes.
     pub memory: u64,
@@ -47,6 +45,8 @@ pub(crate) struct Answer {
     pub error_bound: Option<f64>,
     /// About its accuracy.
     pub warnings: Vec<String>,
+    /// Of the version that answered.
+    pub rows: RowFacts,
 }
 
 /// Keeps a version's shares on the workers until it is dropped.
@@ -56,39 +56,36 @@ struct Pin {
 }
 
 impl Hosting {
+    /// Checks a B that is to meet the matrix, or its transpose. B `is_turned` if its columns are given as rows.
     pub(crate) async fn accept_query(
         &self,
-        id: &str,
-        scope: Option<&str>,
-        b: Parsed,
-        wants_top: bool,
+        snapshot: Snapshot,
+        b: Matrix,
+        is_turned: bool,
+        meets_transpose: bool,
     ) -> Result<AcceptedQuery, Problem> {
-        let snapshot = self.find(id, scope).await?;
-        snapshot.version()?;
-        if wants_top && snapshot.record.layout.numbers.has_modulus() {
+        if meets_transpose && !snapshot.record.layout.numbers.is_transposable() {
             return Err(Kind::InvalidRequest
-                .because("residues have no order, so a matrix with a `modulus` takes no `top`"));
+                .because("the matrix was not hosted as `transposable`; host it again with that"));
         }
-        let query = snapshot.encode_query(b.matrix, b.vector).await?;
-        let memory = self.cut_query(&snapshot, query.cols(), usize::MAX)?.memory;
-        let warnings = [b.warnings, query.warnings()].concat();
-        Ok(AcceptedQuery { snapshot, query, warnings, memory })
+        snapshot.version()?;
+        let query = snapshot.encode_query(b, is_turned, meets_transpose).await?;
+        let memory = self.cut_query(&snapshot, (query.cols(), meets_transpose), Narrowing::NONE)?.memory;
+        Ok(AcceptedQuery { snapshot, warnings: query.warnings(), query, memory })
     }
 
-    /// How a query of this many columns is cut, so that it fits the coordinator and the workers.
+    /// How a query of this many columns, which may be transposed, is cut to fit the coordinator and the workers.
     pub(crate) fn cut_query(
         &self,
         snapshot: &Snapshot,
-        cols: usize,
-        most_cols: usize,
+        (cols, is_transposed): (usize, bool),
+        narrowing: Narrowing,
     ) -> Result<QueryTiling, Problem> {
-        let (record, version, limits) = (&snapshot.record, snapshot.version()?, self.products.limits());
-        self.products.check_result_size((version.rows(), cols))?;
-        let limits = Limits {
-            share_bytes: limits.share_bytes.min(self.holdings(record, version).query_bytes()),
-            ..limits
-        };
-        Ok(QueryTiling::new(&record.layout, &record.heights(), cols, most_cols, limits))
+        let (record, version) = (&snapshot.record, snapshot.version()?);
+        self.products
+            .check_result_size((if is_transposed { record.layout.cols() } else { version.rows() }, cols))?;
+        let limits = self.holdings(record, version).query_limits(self.products.limits(), narrowing);
+        Ok(QueryTiling::new(&record.layout, &record.heights(), cols, is_transposed, limits))
     }
 
     pub(crate) fn can_answer(&self, Snapshot { record, .. }: &Snapshot) -> bool {
@@ -102,7 +99,7 @@ impl Hosting {
         let (began, watch) = (uptime(), Mutex::new(QueryWatch::new(false)));
         let attempts = async {
             loop {
-                let b = (query.cols(), async { Ok(query.clone()) });
+                let b = ((query.cols(), query.is_transposed()), async { Ok(query.clone()) });
                 if !self.can_answer(&snapshot) {
                     self.await_holders(&snapshot, &watch).await?;
                 } else if let Some(answer) =
@@ -128,19 +125,19 @@ impl Hosting {
         self.obey(snapshot, watch, &Notify::new()).await
     }
 
-    /// Multiplies the snapshot's version by B, which is given as its width and the loading of it. `None` means
+    /// Multiplies the snapshot's version by B, which is given as [`Self::cut_query`] takes it, and the loading of it. `None` means
     /// that the matrix is to be read again for another attempt. `id` is what a quarantine is recorded against.
     pub(crate) async fn attempt(
         &self,
         snapshot: &Snapshot,
-        (cols, load): (usize, impl Future<Output = Result<Arc<EncodedQuery>, Problem>>),
+        (form, load): ((usize, bool), impl Future<Output = Result<Query, Problem>>),
         watch: &Mutex<QueryWatch>,
         id: &str,
         on_note: &(dyn Fn(Note) + Sync),
     ) -> Result<Option<Answer>, Problem> {
-        let most_cols = watch.lock().unwrap().most_cols();
-        let tiling = self.cut_query(snapshot, cols, most_cols)?;
-        watch.lock().unwrap().begin(&snapshot.record, Some(tiling.share_cols));
+        let narrowing = watch.lock().unwrap().narrowing();
+        let tiling = self.cut_query(snapshot, form, narrowing)?;
+        watch.lock().unwrap().begin(&snapshot.record, Some(&tiling));
         let setbacks = Notify::new();
         let on_note = |note: Note| {
             if watch.lock().unwrap().note(&note, uptime()) {
@@ -161,36 +158,38 @@ impl Hosting {
     async fn multiply(
         &self,
         snapshot: &Snapshot,
-        query: Arc<EncodedQuery>,
+        query: Query,
         tiling: QueryTiling,
         id: &str,
         on_note: &(dyn Fn(Note) + Sync),
     ) -> Result<Option<Answer>, Problem> {
         let (record, version) = (&snapshot.record, snapshot.version()?);
-        let are_small =
-            version.segments.iter().all(|info| info.sketch_size().bytes() as u64 <= UNCOUNTED_BYTES);
-        let loading: Vec<_> = version.segments.iter().map(|info| self.load_sketch(record, info)).collect();
-        let sketches = match stream::iter(loading)
-            .buffered(if are_small { SKETCHES_AT_ONCE } else { 1 })
-            .try_collect()
-            .await
-        {
-            Ok(sketches) => sketches,
-            // The segment may have been replaced in the meantime, which is no damage.
-            Err(_) if self.find(&record.id, None).await?.record.version != record.version => return Ok(None),
-            Err(problem) => return Err(problem),
-        };
-        let warnings = query.warnings();
-        let rounds = HostedQuery::new(query, version, &record.layout.codes, sketches, tiling);
-        let (error_bound, holders) =
-            (rounds.error_bound(), VersionHolders { hosting: self, record, version });
+        if let Query::Transposed(query) = &query {
+            query.check_height(version.rows())?;
+        }
+        let mut sketches = Vec::new();
+        for run in tiling.runs.iter() {
+            match self.run_sketch(record, &version.segments[run.segments.clone()], &version.placement).await {
+                Ok(sketch) => sketches.push(sketch),
+                // A segment may have been replaced in the meantime, which is no damage.
+                Err(_) if self.find(&record.id, None).await?.record.version != record.version => {
+                    return Ok(None);
+                }
+                Err(problem) => return Err(problem),
+            }
+        }
+        let (warnings, layout) = (query.warnings(), record.layout.clone());
+        let rounds =
+            compute(query.preparing_cost(), move || HostedQuery::new(query, &layout, sketches, tiling)).await;
+        let (error_bound, rows) = (rounds.error_bound(), rounds.rows.clone());
+        let holders = VersionHolders { hosting: self, record, version };
         let standings = &mut Standings::default();
         match self
             .products
             .multiply((Arc::new(rounds), Retries::OnThisPlan), &holders, standings, id, on_note)
             .await
         {
-            Ok(product) => Ok(Some(Answer { product, error_bound, warnings })),
+            Ok(product) => Ok(Some(Answer { product, error_bound, warnings, rows })),
             Err(Halt::Number(error)) => Err(error.into()),
             Err(Halt::TooFewDomains) => Ok(None),
         }
@@ -274,18 +273,14 @@ struct VersionHolders<'a> {
     version: &'a Version,
 }
 
-impl VersionHolders<'_> {
-    fn segment(&self, tile: &Tile) -> SegmentId {
-        self.version.segments[tile.segment.expect("a query's tiles have segments")].id
-    }
-}
-
 impl engine::Pool for VersionHolders<'_> {
     type Replica = Arc<Replica>;
     type Rank = Rank;
 
     fn recipients(&self, tile: &Tile) -> Vec<Recipient<Arc<Replica>>> {
-        self.hosting.holdings(self.record, self.version).recipients(self.segment(tile), tile.prime)
+        self.hosting
+            .holdings(self.record, self.version)
+            .recipients(&self.version.segments[tile.segments.clone()], tile.prime)
     }
 
     fn rank(&self, replica: &Arc<Replica>) -> Option<Rank> {
@@ -298,9 +293,9 @@ impl engine::Pool for VersionHolders<'_> {
 }
 
 impl Workers for VersionHolders<'_> {
-    fn route(&self, tile: &Tile, point: usize) -> Route {
-        let rows = self.record.layout.share_rows(tile.rows.len());
-        Route::MultiplyHeld { name: self.segment(tile).share(point, tile.prime), rows }
+    fn route(&self, tile: &Tile, request: &ShareRequest<Arc<Replica>>) -> Route {
+        let names = HostedQuery::names(self.version, tile, request);
+        Route::MultiplyHeld { names, is_transposed: request.is_transposed(), rows: request.answer_rows() }
     }
 
     fn changes(&self) -> watch::Receiver<()> {

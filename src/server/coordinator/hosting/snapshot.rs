@@ -1,6 +1,6 @@
 //! Reading a hosted matrix from the database.
 
-use std::sync::{Arc, atomic::AtomicU64};
+use std::sync::{Arc, Mutex, atomic::AtomicU64};
 
 use serde::{Deserialize, Serialize};
 
@@ -8,16 +8,16 @@ use super::{Hosting, no_such_hosted};
 use crate::{
     engine::{
         Time,
-        hosted::{Layout, Record, Version},
+        hosted::{Layout, Query, Record, Version},
     },
     math::{
         code::Code,
-        matrix::Matrix,
-        number::{EncodedQuery, HostedNumbers, Summary},
+        matrix::{Dtype, Matrix},
+        number::{HostedNumbers, NumberError, Summary},
     },
     protocol::{
         problem::{Kind, Problem},
-        report::{self, DtypeName, PrecisionName, Size, from_json},
+        report::{self, DtypeName, MetricName, PrecisionName, Size, from_json},
     },
     server::{
         coordinator::products::Settings,
@@ -30,6 +30,7 @@ use crate::{
 #[derive(Serialize, Deserialize)]
 pub(super) struct Form {
     pub settings: Settings,
+    /// As it was given. Integers with a precision are hosted as floats.
     pub dtype: DtypeName,
     pub cols: usize,
     /// Its costs are not kept, since they follow the rows and the pool.
@@ -39,6 +40,31 @@ pub(super) struct Form {
     /// Whether the one prime is the modulus itself.
     pub native: bool,
     pub warnings: Vec<String>,
+    #[serde(default)]
+    pub uses: Uses,
+    #[serde(default)]
+    pub began_empty: bool,
+}
+
+/// What a matrix is hosted for, besides A·B.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub(crate) struct Uses {
+    pub transposable: bool,
+    pub metric: Option<MetricName>,
+}
+
+impl Uses {
+    /// The numbers of a matrix that is hosted for these.
+    pub(super) fn numbers(
+        self,
+        settings: &Settings,
+        cols: usize,
+        dtype: Dtype,
+    ) -> Result<HostedNumbers, NumberError> {
+        let numbers = HostedNumbers::new(&settings.spec(), &Summary { rows: 1, cols, dtype, bits: 1 })?;
+        let numbers = if self.transposable { numbers.transposable()? } else { numbers };
+        self.metric.map_or(Ok(numbers.clone()), |metric| numbers.with_metric(metric.0))
+    }
 }
 
 /// A matrix's form, opened for use, and what this coordinator has done for the matrix.
@@ -49,21 +75,35 @@ pub(super) struct Opened {
     pub repairs: AtomicU64,
     /// The bytes of the segments that were replaced since the old ones were last trimmed.
     pub untrimmed_bytes: AtomicU64,
+    /// The version that was read last, with its text. Parsing one of many segments would be much of a query's cost.
+    version: Mutex<Option<(String, Arc<Version>)>>,
 }
 
 impl Opened {
     fn new(form: Form) -> Result<Self, Problem> {
-        let a = Summary { rows: 1, cols: form.cols, dtype: form.dtype.0, bits: 1 };
+        let numbers = form.uses.numbers(&form.settings, form.cols, form.dtype.0)?;
         let codes = form.codes.iter().map(|words| Code::from_words(words)).collect::<Option<_>>();
-        let layout = Layout {
-            codes: codes
-                .ok_or_else(|| Problem::internal("a hosted matrix's stored code cannot be proved"))?,
-            numbers: HostedNumbers::new(&form.settings.spec(), &a)?,
-            native: form.native,
-        };
-        let (queries, repairs) = Default::default();
+        let layout = codes.and_then(|codes| Layout::new(codes, numbers, form.native));
+        let layout =
+            layout.ok_or_else(|| Problem::internal("a hosted matrix's stored code cannot be proved"))?;
+        let (queries, repairs, version) = Default::default();
         // What earlier runs left is not known, so the first write trims.
-        Ok(Self { form, layout: Arc::new(layout), queries, repairs, untrimmed_bytes: (u64::MAX / 2).into() })
+        Ok(Self {
+            form,
+            layout: Arc::new(layout),
+            queries,
+            repairs,
+            untrimmed_bytes: (u64::MAX / 2).into(),
+            version,
+        })
+    }
+
+    fn parse_version(&self, text: &str) -> Result<Arc<Version>, Problem> {
+        let last = &mut *self.version.lock().unwrap();
+        match last.as_ref().filter(|(known, _)| known == text) {
+            Some((_, version)) => Ok(version.clone()),
+            None => Ok(last.insert((text.into(), Arc::new(from_json(text)?))).1.clone()),
+        }
     }
 }
 
@@ -82,13 +122,18 @@ impl Snapshot {
                     "the matrix is being placed; wait for it with GET /v1/hosted/{}?wait=30",
                     self.row.id
                 ),
+                false if self.record.began_empty => "the matrix has no rows yet; append some".into(),
                 false => "the matrix could not be placed; its `error` says why".into(),
             })
         })
     }
 
     pub(crate) fn size(&self) -> Result<Size, Problem> {
-        Ok(Size { rows: self.version()?.rows(), cols: self.opened.form.cols, dtype: self.opened.form.dtype })
+        Ok(Size {
+            rows: self.version()?.rows(),
+            cols: self.opened.form.cols,
+            dtype: DtypeName(self.record.layout.numbers.dtype()),
+        })
     }
 
     pub(crate) fn has_a_public_side(&self) -> bool {
@@ -115,16 +160,26 @@ impl Snapshot {
         differences.into_iter().find(|&(_, differs)| differs).map(|(field, _)| field)
     }
 
+    /// Checks a B that is to meet the matrix, or its transpose. B `is_turned` if its columns are given as rows.
     pub(crate) async fn encode_query(
         &self,
         b: Matrix,
-        transposed: bool,
-    ) -> Result<Arc<EncodedQuery>, Problem> {
+        is_turned: bool,
+        meets_transpose: bool,
+    ) -> Result<Query, Problem> {
         let layout = self.record.layout.clone();
         let encoding = compute(8 * b.rows() * b.cols(), move || {
-            layout.numbers.query(b, transposed, &layout.primes(), layout.native)
+            let (numbers, primes) = (&layout.numbers, layout.primes());
+            match meets_transpose {
+                true => numbers
+                    .transposed_query(b, is_turned, &primes, layout.native)
+                    .map(|query| Query::Transposed(query.into())),
+                false => numbers
+                    .query(b, is_turned, &primes, layout.native)
+                    .map(|query| Query::Forward(query.into())),
+            }
         });
-        Ok(Arc::new(encoding.await?))
+        Ok(encoding.await?)
     }
 }
 
@@ -155,13 +210,14 @@ impl Hosting {
             owner: row.owner.clone(),
             layout: opened.layout.clone(),
             read_at,
-            version: row.version.as_deref().map(from_json).transpose()?.map(Arc::new),
+            version: row.version.as_deref().map(|text| opened.parse_version(text)).transpose()?,
             drafts: row.drafts.as_deref().map(from_json).transpose()?.unwrap_or_default(),
             taints: from_json(&row.tainted)?,
             is_leased: !row.can_be_claimed(store::now()),
             has_pending_changes: row.has_pending_changes(),
             has_pending_refresh: row.pending_refreshes > 0,
             has_old_key: false,
+            began_empty: opened.form.began_empty,
         };
         Ok(Snapshot { row, opened, record })
     }

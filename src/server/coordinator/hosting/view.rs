@@ -1,10 +1,10 @@
 //! Hosted matrices, as clients see them. A `scope` is the one owner whose matrices count, or `None` for all.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{collections::BTreeSet, sync::atomic::Ordering::Relaxed};
 
-use super::{Hosting, Snapshot, intake::StoredChange, no_such_hosted};
+use super::{Hosting, Snapshot, changes::StoredChange, no_such_hosted};
 use crate::{
-    engine::hosted::{DomainState, Record, work::Progress},
+    engine::hosted::{DomainState, Narrowing, Record, work::Progress},
     math::{code::Cut, field::Shape},
     protocol::{
         api::{
@@ -12,7 +12,7 @@ use crate::{
             timestamp,
         },
         problem::{Kind, Problem},
-        report::{self, PrecisionName, Workload, from_json},
+        report::{self, DtypeName, MetricName, PrecisionName, Workload, from_json},
     },
     server::{resources::uptime, store},
 };
@@ -29,6 +29,10 @@ impl Hosting {
         self.view(&self.find(id, scope).await?)
     }
 
+    pub(crate) async fn exists(&self, id: &str) -> Result<bool, Problem> {
+        Ok(self.db.hosted(id, None).await?.is_some())
+    }
+
     /// Newest first, from below the id `before`.
     pub(crate) async fn page(
         &self,
@@ -39,6 +43,28 @@ impl Hosting {
         let (read_at, mut page) = (uptime(), Vec::new());
         for row in self.db.hosted_page(scope, before, limit).await? {
             page.push(self.view(&self.open(row, read_at).await?)?);
+        }
+        Ok(page)
+    }
+
+    /// The same for those of these matrices that still exist.
+    pub(crate) async fn page_among(
+        &self,
+        ids: &[String],
+        before: Option<&str>,
+        limit: u64,
+    ) -> Result<Vec<Hosted>, Problem> {
+        let mut page = Vec::new();
+        for id in BTreeSet::from_iter(ids)
+            .into_iter()
+            .rev()
+            .filter(|id| before.is_none_or(|before| ***id < *before))
+        {
+            match self.find(id, None).await {
+                _ if page.len() as u64 == limit => break,
+                Err(problem) if problem.is(Kind::NotFound) => {}
+                found => page.push(self.view(&found?)?),
+            }
         }
         Ok(page)
     }
@@ -71,13 +97,14 @@ impl Hosting {
     /// The matrix's plan, with the costs of a query of this many columns as they are now.
     pub(crate) fn query_plan(
         &self,
-        Snapshot { row, opened, record }: &Snapshot,
+        snapshot @ Snapshot { row, opened, record }: &Snapshot,
         cols: usize,
     ) -> report::Plan {
         let rows =
             record.version.as_ref().map_or(row.rows_accepted as usize, |version| version.rows()).max(1);
         let shape = Shape { rows, inner: opened.form.cols, cols };
-        let tiles = record.segments().len().max(1);
+        let tiles =
+            self.cut_query(snapshot, (cols, false), Narrowing::NONE).map_or(1, |tiling| tiling.runs.len());
         let work = Workload {
             shape,
             cut: Cut { tile: Shape { rows: rows.div_ceil(tiles), ..shape }, tiles, lefts: 0 },
@@ -96,7 +123,7 @@ impl Hosting {
         let (version, domains) = (&record.version, self.describe_domains(record));
         let status = if row.has_pending_changes() || activity.is_refresh {
             HostedStatus::Placing
-        } else if version.is_none() {
+        } else if version.is_none() && !record.began_empty {
             HostedStatus::Failed
         } else if domains.iter().all(|row| row.state == ShareState::Held) {
             HostedStatus::Ready
@@ -112,7 +139,11 @@ impl Hosting {
             rows: version.as_ref().map_or(0, |version| version.rows()),
             rows_accepted: row.rows_accepted as usize,
             cols: opened.form.cols,
-            dtype: opened.form.dtype,
+            dtype: DtypeName(record.layout.numbers.dtype()),
+            transposable: Some(opened.form.uses.transposable),
+            metric: (!record.layout.numbers.has_modulus())
+                .then_some(MetricName(record.layout.numbers.metric())),
+            removed_rows: Some(version.as_ref().map_or(0, |version| version.removed_rows())),
             precision: record.layout.numbers.precision().map(PrecisionName),
             plan: self.query_plan(snapshot, 1),
             primes: record.layout.codes.len(),

@@ -12,7 +12,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use tracing::Instrument;
 
-use super::{Hosting, Snapshot, intake::StoredChange, placement_key, segments::Materials};
+use super::{Hosting, Snapshot, changes::StoredChange, placement_key, segments::Materials};
 use crate::{
     engine::{
         hosted::{
@@ -120,7 +120,7 @@ impl Hosting {
             materials.upload = stored.upload(found.upload_id.clone());
             let upload_bytes =
                 materials.upload.as_ref().map_or(0, |(_, size, _)| size.matrix_size().bytes() as u64);
-            next_change = Some(Change { number: found.number, rows: stored.rows(), upload_bytes });
+            next_change = Some(Change { number: found.number, edit: stored.edit(), upload_bytes });
         }
         let Some(mut work) =
             self.with_keeper(|keeper| Work::new(record, next_change, uptime(), &*self.pool, keeper))
@@ -226,8 +226,8 @@ impl Run<'_> {
                 let (segment, info) = hosting.make_segment(record, (id, placement), spans, materials).await?;
                 return Ok(Event::Segment(segment, info));
             }
-            Action::Load(info) => {
-                return Ok(Event::Segment(hosting.load_segment(record, &info).await?, info));
+            Action::Load(info, placement) => {
+                return Ok(Event::Segment(hosting.load_segment(record, &info, &placement).await?, info));
             }
             Action::Compute(work) => return Ok(blocking(work).await),
             Action::Check { point, placement, replica } => {
@@ -345,7 +345,11 @@ impl Run<'_> {
     fn problem(&self, Obstacle { cause, detail }: Obstacle) -> Problem {
         const DROPPED: &str = "; the rows that were to follow it were dropped too";
         match cause {
-            Cause::NoRoom | Cause::ContestedRoom | Cause::AwaitedRoom => Kind::NoRoom.because(detail),
+            Cause::NoRoom
+            | Cause::ContestedRoom
+            | Cause::AwaitedRoom
+            | Cause::AwaitedQueries
+            | Cause::AwaitedWorker => Kind::NoRoom.because(detail),
             Cause::TooLarge => Kind::TooLarge.because(detail),
             Cause::Refused => Kind::TooFewHolders.because(detail),
             Cause::Outage | Cause::Lasting => {

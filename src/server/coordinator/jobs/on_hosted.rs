@@ -4,7 +4,7 @@ use std::{sync::Mutex, time::Duration};
 
 use super::{Jobs, intake::one_matrix_twice, record::blank_report, run::Job, stored::StoredJob};
 use crate::{
-    engine::hosted::QueryWatch,
+    engine::hosted::{Narrowing, QueryWatch},
     math::matrix::Matrix,
     protocol::{
         problem::{Kind, Problem},
@@ -49,7 +49,7 @@ impl Jobs {
             .layout
             .numbers
             .check_query_summary(&job.b.facts.summary(), job.reads_b_transposed())?;
-        let (report, memory) = self.size_on_hosted(job, &snapshot, usize::MAX)?;
+        let (report, memory) = self.size_on_hosted(job, &snapshot, Narrowing::NONE)?;
         self.memory.check_fits(memory).map(|()| (report, memory))
     }
 
@@ -57,10 +57,10 @@ impl Jobs {
         &self,
         job: &StoredJob,
         snapshot: &Snapshot,
-        most_cols: usize,
+        narrowing: Narrowing,
     ) -> Result<(Report, u64), Problem> {
         let (b, cols) = (job.b.facts.size.matrix_size(), job.b_cols());
-        let tiling = self.hosting.cut_query(snapshot, cols, most_cols)?;
+        let tiling = self.hosting.cut_query(snapshot, (cols, false), narrowing)?;
         let (plan, primes) = (self.hosting.query_plan(snapshot, cols), snapshot.record.layout.codes.len());
         Ok((blank_report(job, plan, primes, tiling.rounds), tiling.memory + b.bytes() as u64))
     }
@@ -88,8 +88,8 @@ impl Job {
         let Self { jobs, stored, record, .. } = self;
         let hosting = &jobs.hosting;
         let snapshot = hosting.find(&stored.a.object, None).await?;
-        let most_cols = watch.lock().unwrap().most_cols();
-        let (report, memory) = jobs.size_on_hosted(stored, &snapshot, most_cols)?;
+        let narrowing = watch.lock().unwrap().narrowing();
+        let (report, memory) = jobs.size_on_hosted(stored, &snapshot, narrowing)?;
         // The matrix may have grown since the job was accepted, which must not fail it.
         let memory = memory.min(jobs.memory.total());
         record.start(report);
@@ -104,11 +104,15 @@ impl Job {
         }
         let load = async {
             snapshot
-                .encode_query(self.timed("load", self.read(&stored.b)).await?, stored.reads_b_transposed())
+                .encode_query(
+                    self.timed("load", self.read(&stored.b)).await?,
+                    stored.reads_b_transposed(),
+                    false,
+                )
                 .await
         };
         let on_note = |note| record.note(note);
-        let attempt = hosting.attempt(&snapshot, (stored.b_cols(), load), watch, &self.id, &on_note);
+        let attempt = hosting.attempt(&snapshot, ((stored.b_cols(), false), load), watch, &self.id, &on_note);
         Ok(self.timed("multiply", attempt).await?.map(|answer| {
             record.set_accuracy(answer.error_bound, answer.warnings);
             answer.product

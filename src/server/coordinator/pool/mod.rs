@@ -236,6 +236,7 @@ impl engine::Pool for Pool {
             domain: domain.name.as_str().into(),
             replicas: domain.replicas.clone(),
             point: None,
+            parts: Vec::new(),
         };
         ranked.into_iter().map(recipient).collect()
     }

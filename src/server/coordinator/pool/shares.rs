@@ -187,7 +187,7 @@ impl Pool {
 fn parse_listing(body: &[u8], most_names: usize, installation: &str, has_cursor: bool) -> Option<Listed> {
     memchr::memchr_iter(b',', body).nth(most_names).is_none().then_some(())?;
     // An older worker may answer every GET as it does its health check.
-    let Ok(ShareList { shares, free_bytes, held_bytes, query_bytes, cursor, gone }) =
+    let Ok(ShareList { shares, free_bytes, held_bytes, query_bytes, stacks, cursor, gone }) =
         serde_json::from_slice(body)
     else {
         return Some(Listed::CannotHost);
@@ -198,6 +198,6 @@ fn parse_listing(body: &[u8], most_names: usize, installation: &str, has_cursor:
         held: own(shares),
         gone: gone.filter(|_| has_cursor).map(own),
         cursor: cursor.filter(|cursor| wire::is_share_name(cursor)),
-        room: Room { free_bytes, held_bytes: held_bytes.unwrap_or(0), query_bytes },
+        room: Room { free_bytes, held_bytes: held_bytes.unwrap_or(0), query_bytes, takes_stacks: stacks },
     }))
 }

@@ -36,14 +36,14 @@ const RECORDING: Duration = Duration::from_secs(1);
 
 /// The workers that a product runs on, and how to ask them.
 pub(crate) trait Workers: engine::Pool<Replica = Arc<Replica>> + Sync {
-    fn route(&self, tile: &Tile, point: usize) -> Route;
+    fn route(&self, tile: &Tile, request: &ShareRequest<Arc<Replica>>) -> Route;
 
     /// Wakes when other workers may have become able to take a share.
     fn changes(&self) -> watch::Receiver<()>;
 }
 
 impl Workers for Pool {
-    fn route(&self, _: &Tile, _: usize) -> Route {
+    fn route(&self, _: &Tile, _: &ShareRequest<Arc<Replica>>) -> Route {
         Route::Multiply
     }
 
@@ -148,7 +148,7 @@ impl<W: Workers> Multiplication<'_, W> {
 
     fn send(&self, id: RequestId, tile: &Tile, request: ShareRequest<Arc<Replica>>, pending: &mut Pending) {
         let pool = self.products.pool.clone();
-        let route = self.workers.route(tile, request.point());
+        let route = self.workers.route(tile, &request);
         let in_flight = InFlight::new(request.replica().clone());
         let held = pending.tiles.for_request(&request, &pool);
         let upload_turns = (request.shape().operand_bytes() >= UNSPLIT_BYTES)

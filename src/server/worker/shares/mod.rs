@@ -104,7 +104,7 @@ impl Shares {
     pub(super) async fn list(self: &Arc<Self>, since: Option<&str>) -> ShareList {
         let free_bytes = self.free_bytes().await;
         let (held_bytes, query_bytes) = (Some(self.host.held_bytes.used()), Some(self.host.query_bytes));
-        ShareList { free_bytes, held_bytes, query_bytes, ..lock(&self.index).list(since) }
+        ShareList { free_bytes, held_bytes, query_bytes, stacks: true, ..lock(&self.index).list(since) }
     }
 
     /// The largest share that would be taken now. A disk that cannot be asked has no room.

@@ -4,7 +4,7 @@ import { request } from "./api.js";
 import { failure, h, patch } from "./dom.js";
 import { chances, families, planSummary } from "./plan.js";
 
-const SCHEMES = ["auto", "best", "mp", "ggasp", "dft", "rou", "bgk", "dog", "cat", "grid-cat", "searched"];
+const SCHEMES = ["auto", "best", "mp", "ggasp", "dft", "rou", "bgk", "dog", "cat", "grid-cat", "thin", "searched"];
 
 const field = (name, label, attributes) =>
   h("label", label, h("input", { name, type: "number", min: 1, ...attributes }));

@@ -142,13 +142,15 @@ impl Link<'_> {
         if replica.has_left() {
             return Err(LinkError::Left);
         }
+        if let Route::Hold(_) = route {
+            replica.listing().doubt();
+        }
         let product = route.product(share);
         let mut metered =
             Exchange::is_telling(route.bytes_exchanged(share), product).then(|| pool.metering.begin());
         let began = uptime();
 
-        let (method, path) = route.method_and_path(&pool.installation);
-        let opening = route.header(request.prime(), share);
+        let (method, path, opening) = route.opening(&pool.installation, request.prime(), share);
         let length = size_of_val(&opening[..]) as u64 + sent.operand_bytes();
         let upload = Upload::new(turn);
         let body = Some((length, body::encode(request, sent, opening, upload.clone())?));
@@ -163,8 +165,8 @@ impl Link<'_> {
             (None, status) if status.is_success() => Vec::new(),
             (Some((shape, _)), StatusCode::OK) => answer::read(reply, request, shape, &pool.metrics).await?,
             (_, status) => {
-                if let (Route::MultiplyHeld { name, .. }, StatusCode::NOT_FOUND) = (route, status) {
-                    pool.update_listing(replica, |listing| listing.note_missing(*name));
+                if let (Route::MultiplyHeld { names, .. }, StatusCode::NOT_FOUND) = (route, status) {
+                    pool.update_listing(replica, |listing| listing.note_missing(names));
                     return Err(LinkError::NotHeld);
                 }
                 return Err(LinkError::Refused(status));

@@ -12,31 +12,36 @@ pub(crate) enum Route {
     Multiply,
     /// Hold its left side under this name.
     Hold(ShareName),
-    /// Multiply the held share of this name, which has that many rows, by its right side.
+    /// Multiply these held shares, one above the other, or their transpose, by its right side. The product has
+    /// that many rows.
     MultiplyHeld {
-        name: ShareName,
+        names: Vec<ShareName>,
+        is_transposed: bool,
         rows: usize,
     },
 }
 
 impl Route {
-    pub(super) fn method_and_path(&self, installation: &str) -> (Method, String) {
+    /// The method, the path, and the words that open the body. One share is asked for in the way that every
+    /// worker knows.
+    pub(super) fn opening(&self, installation: &str, p: Modulus, shape: Shape) -> (Method, String, Vec<u32>) {
+        let [prime, rows, inner, cols] = wire::Header { p, shape }.words();
+        let text = |name: &ShareName| name.text(installation);
         match self {
-            Self::Multiply => (Method::POST, wire::MULTIPLY_PATH.into()),
-            Self::Hold(name) => (Method::PUT, wire::share_path(&name.text(installation))),
-            Self::MultiplyHeld { name, .. } => {
-                (Method::POST, wire::share_multiply_path(&name.text(installation)))
+            Self::Multiply => (Method::POST, wire::MULTIPLY_PATH.into(), vec![prime, rows, inner, cols]),
+            Self::Hold(name) => (Method::PUT, wire::share_path(&text(name)), vec![prime, rows, inner]),
+            Self::MultiplyHeld { names, is_transposed: false, .. } if names.len() == 1 => {
+                (Method::POST, wire::share_multiply_path(&text(&names[0])), vec![prime, inner, cols])
             }
-        }
-    }
-
-    /// The words that open the body.
-    pub(super) fn header(&self, p: Modulus, shape: Shape) -> Vec<u32> {
-        let [p, rows, inner, cols] = wire::Header { p, shape }.words();
-        match self {
-            Self::Multiply => vec![p, rows, inner, cols],
-            Self::Hold(_) => vec![p, rows, inner],
-            Self::MultiplyHeld { .. } => vec![p, inner, cols],
+            Self::MultiplyHeld { names, is_transposed, .. } => {
+                let path = if *is_transposed { wire::TRANSPOSED_STACK_PATH } else { wire::STACK_PATH };
+                let right = wire::MatrixHeader { p, rows: shape.inner, cols: shape.cols };
+                (
+                    Method::POST,
+                    path.into(),
+                    wire::StackHeader::opening(right, &Vec::from_iter(names.iter().map(text))),
+                )
+            }
         }
     }
 

@@ -64,7 +64,8 @@ impl HeldTile {
             .get_or_try_init(|| async { self.unless_refused(link.send(&hold).await).map(drop) })
             .await?;
         if !self.is_unusable.load(Relaxed) {
-            let query = Route::MultiplyHeld { name: self.name, rows: self.left.1.len() };
+            let query =
+                Route::MultiplyHeld { names: vec![self.name], is_transposed: false, rows: self.left.1.len() };
             if let Some(answer) = self.unless_refused(link.send(&query).await)? {
                 return Ok(answer);
             }
