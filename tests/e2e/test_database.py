@@ -126,17 +126,17 @@ def test_abandoned_statements_are_ended_and_count_until_then(primary, keep, tmp_
     if way.startswith("a proxy"):
         relay = keep(Relay(primary.port))
         relay.passes_on_close, port = False, relay.port
-    api = keep(coordinator_on(through(port), tmp_path, "--local-workers=3", "--database-connections=4")).api
+    api = keep(coordinator_on(through(port), tmp_path, "--local-workers=3")).api
     seen = set()
 
     def have_come_and_gone():
         waiting = sessions(primary, "wait_event_type = 'Lock'")
-        assert len(waiting) <= 3
+        assert len(waiting) <= 7, "of its 8 connections, one listens"
         seen.update(waiting)
         return len(seen - waiting) >= 3
 
     with locked(primary, "LOCK TABLE jobs"), impatient_clients(api, "GET", "/v1/jobs"):
-        until(have_come_and_gone, "waiting statements have been ended", 25)
+        until(have_come_and_gone, "waiting statements have been ended")
     until(lambda: readiness(api) == 200, "the coordinator is ready")
     assert multiplies(api)
 
