@@ -12,7 +12,7 @@ shares.
 """
 
 from ._errors import Error, ServerWarning, Unreachable
-from ._hosted import Hosted, Top
+from ._hosted import Hosted, Top, Transposed
 from ._jobs import Result
 from ._local import local
 from ._pool import Pool, connect
@@ -30,6 +30,7 @@ __all__ = [
     "Result",
     "ServerWarning",
     "Top",
+    "Transposed",
     "Unreachable",
     "connect",
     "local",

@@ -1,6 +1,7 @@
 """From what a caller passes to an array that the server takes, and from its numbers to NumPy's."""
 
 from collections import deque
+from collections.abc import Set
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ _INTEGERS = (int, np.integer, np.bool_)
 _FLOATS = (float, np.float16, np.float32)
 
 
-def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array:
+def as_operand(given: ArrayLike, name: str, modulus: int | None = None, may_be_empty: bool = False) -> Array:
     """A vector or matrix of real numbers. An array of numbers is never copied.
 
     Vectors of one length, in a list, a pandas column or an object array, are the rows of a matrix.
@@ -29,7 +30,7 @@ def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array
     if array.ndim not in (1, 2):
         found = f"{array.ndim} dimensions" if array.ndim else f"none: it is one {type(given).__name__}"
         raise ValueError(f"{name} must have 1 or 2 dimensions, and has {found}")
-    if array.size == 0:
+    if array.size == 0 and not (may_be_empty and array.ndim == 2 and array.dtype != object):
         raise ValueError(f"{name} is empty: its shape is {array.shape}")
     if array.dtype == np.float64:
         array = _restore_integers(given, array)
@@ -40,6 +41,18 @@ def as_operand(given: ArrayLike, name: str, modulus: int | None = None) -> Array
     if sent_dtype(array).kind not in "biuf" or array.dtype.itemsize > 8:
         raise TypeError(f"{name} holds {array.dtype}; use booleans, integers, or floats of up to 64 bits")
     return array
+
+
+def as_row_numbers(given: ArrayLike, name: str) -> Array:
+    """Sorted and distinct, from integers in any shape or from a boolean mask."""
+    array = _as_array(list(given) if isinstance(given, Set) else given, name)
+    if array.dtype == bool and array.ndim == 1:
+        return np.flatnonzero(array)
+    if array.size and array.dtype.kind not in "iu":
+        raise TypeError(f"{name} must be row numbers or a 1-D boolean mask, and holds {array.dtype}")
+    if array.size and array.min() < 0:
+        raise ValueError(f"{name} counts rows from 0, and cannot be negative")
+    return np.unique(array)
 
 
 def sent_dtype(array: Array) -> np.dtype[Any]:
@@ -64,7 +77,7 @@ def numpy_dtype(name: str) -> np.dtype[Any]:
 
 def from_json(rows: list[list[Any]], dtype_name: str) -> Array:
     """If any integer is large, all come as decimal strings."""
-    if isinstance(rows[0][0], str):
+    if rows[0] and isinstance(rows[0][0], str):
         rows = [list(map(int, row)) for row in rows]
     return np.array(rows, numpy_dtype(dtype_name))
 

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from ._arrays import Array, sent_dtype
 from ._connection import Connection, Request
 from ._errors import Error, Json
@@ -19,10 +21,15 @@ class _Accepted:
     hosted: Json
     # Repeating it tells whether it failed.
     request: Request | None = None
+    # Where its rows went, once it is applied, if the coordinator tells.
+    first_row: int | None = None
 
 
 def host(connection: Connection, matrix: Array, fields: Json) -> Json:
     """The hosted matrix, once all of it is in effect. Nothing stays if that fails."""
+    if not len(matrix):
+        kind = {"cols": matrix.shape[1], "dtype": sent_dtype(matrix).name}
+        return connection.create("/v1/hosted", fields | kind)
     first = matrix[: _rows_per_piece(connection, matrix)]
     path = None
     try:
@@ -41,18 +48,25 @@ def host(connection: Connection, matrix: Array, fields: Json) -> Json:
         raise
 
 
-def write(connection: Connection, path: str, rows: Array, first_row: int | None) -> Json:
-    """The hosted matrix, once the rows are in effect. With no `first_row` they go at the end."""
+def write(connection: Connection, path: str, rows: Array, first_row: int | None) -> tuple[Json, Array | None]:
+    """The hosted matrix once the rows are in effect, and their numbers if the coordinator tells them.
+
+    With no `first_row` they go at the end, where another writer's rows may come between two pieces.
+    """
     accepted = None
     rows_accepted = 0
+    sent = []
     try:
         with connection.progress() as progress:
             for piece, start in _pieces(connection, rows, 0, progress):
                 place = None if first_row is None else first_row + start
                 accepted = _send(connection, path, piece, start, place, accepted, progress)
                 rows_accepted += len(piece)
+                sent.append((accepted, len(piece)))
             assert accepted, "an operand is never empty"
-            return _settle(connection, accepted, progress)
+            hosted = _settle(connection, accepted, progress)
+            numbers = [one.first_row + np.arange(count) for one, count in sent if one.first_row is not None]
+            return hosted, np.concatenate(numbers) if len(numbers) == len(sent) else None
     except BaseException as error:
         if rows_accepted:
             error.add_note(
@@ -60,6 +74,12 @@ def write(connection: Connection, path: str, rows: Array, first_row: int | None)
                 "describe() shows what is in effect."
             )
         raise
+
+
+def remove(connection: Connection, path: str, rows: Array) -> Json:
+    with connection.progress() as progress:
+        request = Request.once(f"{path}/removals", {"rows": rows.tolist()})
+        return _settle(connection, _Accepted(connection.json(request), request), progress)
 
 
 def refresh(connection: Connection, path: str) -> Json:
@@ -139,6 +159,7 @@ def _settle(connection: Connection, accepted: _Accepted, progress: Progress) -> 
             raise _failure(change)
         hosted = connection.json(Request("GET", path))
         if change["status"] == "applied":
+            accepted.first_row = change.get("first_row")
             return hosted
     return _settle_by_counting(connection, accepted, progress)
 

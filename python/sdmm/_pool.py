@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from . import _access, _placing
 from ._arrays import Array, as_operand
 from ._connection import Connection, Request
-from ._errors import Json, warn
+from ._errors import Error, Json, warn
 from ._hosted import Hosted
 from ._jobs import Result, run_job
 from ._settings import HostSettings, JobSettings, request_fields
 
 RETRY_SECONDS = 60.0
 PIECE_BYTES = 128 << 20
+# The first coordinators that hosted matrices know none of these.
+NEWER_FIELDS = {"transposable", "metric"}
 
 
 class Pool:
@@ -106,17 +108,31 @@ class Pool:
 
         Args:
             a: Whatever `numpy.asarray` makes a real matrix of, or a column of vectors. A vector is one row.
+                An array with no rows, such as `np.empty((0, 384), "f4")`, gives only the width and the type.
             name: What to call it. Workers never see this.
-            precision: By default `double` for `float64`, and `single` for other floats.
+            precision: By default `double` for `float64`, and `single` for other floats. With it, integers
+                are hosted as floats.
             bits: As for `multiply`, and it covers the queries too. Without it, an integer matrix takes
                 queries in the range of its own type.
+            transposable: Allows `hosted.T @ y` and `y @ hosted`, from the same shares.
+            metric: What `search` ranks by: `dot` (the default), `cosine` or `l2`.
 
         `t`, `s`, `modulus`, `public`, `scheme`, `partition` and `transpose_a` are as for `multiply`.
         """
         fields = request_fields(settings, HostSettings.__optional_keys__)
         modulus = _modulus(fields)
-        matrix = np.atleast_2d(_operand(a, "a", fields, modulus))
-        hosted = _placing.host(self._connection, matrix, fields)
+        matrix = np.atleast_2d(_operand(a, "a", fields, modulus, may_be_empty=True))
+        if not matrix.shape[1]:
+            raise ValueError(f"a is empty, and has no columns: its shape is {matrix.shape}")
+        # An older coordinator refuses the field even when it is false.
+        if not fields.get("transposable"):
+            fields.pop("transposable", None)
+        try:
+            hosted = _placing.host(self._connection, matrix, fields)
+        except Error as error:
+            if "unknown field" in error.detail and (not len(matrix) or fields.keys() & NEWER_FIELDS):
+                error.add_note("Upgrade the coordinator to use transposable, metric or an empty matrix.")
+            raise
         try:
             warn(hosted["warnings"])
         except Warning:
@@ -132,7 +148,7 @@ class Pool:
         return Hosted(self._connection, _placing.first_version(self._connection, f"/v1/hosted/{id}"))
 
     def list_hosted(self) -> list[Hosted]:
-        """This key's hosted matrices, newest first. The admin key sees everyone's."""
+        """The hosted matrices that this key may query, newest first. The admin key sees everyone's."""
         found = []
         query: Json = {}
         while True:
@@ -185,7 +201,9 @@ def _modulus(fields: Json) -> int | None:
     return int(fields["modulus"]) if "modulus" in fields and "field_polynomial" not in fields else None
 
 
-def _operand(given: ArrayLike, name: str, fields: Json, modulus: int | None) -> Array:
+def _operand(
+    given: ArrayLike, name: str, fields: Json, modulus: int | None, may_be_empty: bool = False
+) -> Array:
     """Takes the operand's transpose out of the fields, since a view does that here at no cost."""
-    operand = as_operand(given, name, modulus)
+    operand = as_operand(given, name, modulus, may_be_empty)
     return operand.T if fields.pop(f"transpose_{name}", False) else operand

@@ -33,6 +33,8 @@ class HostSettings(_Settings, total=False):
     """The keywords of `Pool.host`, which describes them."""
 
     name: str | None
+    transposable: bool
+    metric: Literal["dot", "cosine", "l2"] | None
 
 
 def request_fields(settings: Mapping[str, Any], known: frozenset[str]) -> Json:

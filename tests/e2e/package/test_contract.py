@@ -104,6 +104,10 @@ def use_everything(pool):
     pool.multiply(hosted, a.T)
     hosted.describe()
     pool.host(wide) @ wide[0]
+    index = pool.host(a[:0], transposable=True, metric="l2")
+    index.remove(index.append(a)[:1])
+    index.search(a, 2, among=[1, 2])
+    index.T @ a
     for found in pool.list_hosted():
         found.delete()
 
@@ -150,7 +154,7 @@ def test_requests_and_the_fields_read_are_the_documents(connect, relay, monkeypa
     assert {operation_of(exchange)["operationId"] for exchange in relay.exchanges} == {
         *("upload_matrix", "delete_matrix", "submit_job", "get_job", "get_result", "download_result"),
         *("delete_job", "host_matrix", "get_hosted", "list_hosted", "multiply_hosted", "write_rows"),
-        *("refresh_hosted", "delete_hosted", "get_change"),
+        *("search_hosted", "remove_rows", "refresh_hosted", "delete_hosted", "get_change"),
     }
 
 
@@ -165,8 +169,8 @@ def test_the_headers_read_are_the_documents():
 def test_the_keywords_are_the_documents_fields(settings, schema):
     fields = SCHEMAS[schema]["properties"]
     hints = typing.get_type_hints(settings)
-    assert hints.keys() == fields.keys() - {"a", "a_id", "b", "b_id"}
-    for name in "precision", "public":
+    assert hints.keys() == fields.keys() - {"a", "a_id", "b", "b_id", "cols", "dtype"}
+    for name in hints.keys() & {"precision", "public", "metric"}:
         assert list(typing.get_args(typing.get_args(hints[name])[0])) == resolve(fields[name])["enum"]
 
 
@@ -204,5 +208,7 @@ def test_the_manuals_program_runs():
     made = run_program_of("docs/python.md")
     a = made["a"]
     np.testing.assert_allclose(made["gram"], a.T @ a, atol=1e-9)
-    np.testing.assert_allclose(made["scores"], a @ a[7], atol=0.02)
-    assert made["rows"].tolist() == np.argsort(-a @ a[7])[:5].tolist()
+    np.testing.assert_allclose(made["scores"], a @ a[7], atol=1e-9)
+    np.testing.assert_allclose(made["back"], a.T @ a @ a[7], atol=1e-9)
+    cosines = a[:100] @ a[7] / np.linalg.norm(a[:100], axis=1)
+    assert made["rows"].tolist() == np.argsort(-cosines)[1:6].tolist()
