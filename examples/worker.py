@@ -14,7 +14,7 @@ class Worker(BaseHTTPRequestHandler):
     protocol_version = "HTTP/1.1"
 
     def do_GET(self) -> None:  # /v1/shares; /healthz needs only the 200
-        self.reply(200, json.dumps({"shares": list(held), "free_bytes": 2**30}).encode())
+        self.reply(200, json.dumps({"shares": list(held), "free_bytes": 2**30, "stacks": True}).encode())
 
     def do_PUT(self) -> None:  # /v1/shares/NAME
         words = self.words()
@@ -31,12 +31,22 @@ class Worker(BaseHTTPRequestHandler):
             p, rows, inner, cols = words[:4]
             right, left = np.split(words[4:], [inner * cols])
             left, right = left.reshape(rows, inner), right.reshape(inner, cols)
-        elif share := held.get(self.path.split("/")[3]):  # /v1/shares/NAME/multiply
-            (p, left), right = share, words[3:].reshape(words[1], words[2])
-            if (words[0], words[1]) != (p, left.shape[1]):
-                return self.reply(422)
-        else:
+            return self.reply(200, (left @ right % p).astype("<u4").tobytes())
+        p, height, cols = words[:3]
+        if self.path.startswith("/v1/stacks/"):  # multiply, or multiply-transposed
+            names = words[4:].astype("<u4").tobytes()[: words[3]].decode().split("\n")
+        else:  # /v1/shares/NAME/multiply
+            names = [self.path.split("/")[3]]
+        shares = [share for name in names if (share := held.get(name))]
+        if len(shares) < len(names):
             return self.reply(404)
+        if {(modulus, share.shape[1]) for modulus, share in shares} != {(p, shares[0][1].shape[1])}:
+            return self.reply(422)
+        stack = np.vstack([share for _, share in shares])
+        left = stack.T if self.path == "/v1/stacks/multiply-transposed" else stack
+        if left.shape[1] != height:
+            return self.reply(422)
+        right = words[-height * cols :].reshape(height, cols)
         self.reply(200, (left @ right % p).astype("<u4").tobytes())
 
     def words(self) -> Any:

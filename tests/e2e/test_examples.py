@@ -9,7 +9,9 @@ import sys
 import numpy as np
 import pytest
 import requests
-from harness import ROOT, Api, Coordinator, until, unused_port
+from harness import ADMIN_KEY, ROOT, Api, Coordinator, until, unused_port
+
+import sdmm
 
 EXAMPLES = ROOT / "examples"
 
@@ -28,17 +30,23 @@ def read_csv(source):
     return np.loadtxt(source, delimiter=",", dtype=np.int64)
 
 
+def data_of(name):
+    return runpy.run_path(str(EXAMPLES / f"{name}.py"))
+
+
 @pytest.fixture
 def example(client_environment):
-    """Runs one on the Python package, which must tidy up. Gives what it printed, and its data."""
+    """Runs one on the Python package, which must tidy up. Gives what it printed."""
 
-    def run_example(name):
+    def run_example(name, *arguments):
         source = EXAMPLES / f"{name}.py"
-        done = run(client_environment | {"PYTHONPATH": str(ROOT / "python")}, sys.executable, source)
+        done = run(
+            client_environment | {"PYTHONPATH": str(ROOT / "python")}, sys.executable, source, *arguments
+        )
         assert (done.returncode, done.stderr) == (0, "")
         api = Api(client_environment["SDMM_SERVER"], client_environment["SDMM_API_KEY"])
         assert api.call("GET", "/v1/hosted").json()["hosted"] == []
-        return done.stdout, runpy.run_path(str(source))
+        return done.stdout
 
     return run_example
 
@@ -62,21 +70,24 @@ def test_curl_stops_at_a_refusal_and_shows_it(client_environment):
 
 
 def test_semantic_search(example):
-    printed, data = example("semantic_search")
-    *hits, recall = printed.splitlines()
-    exact = data["questions"].astype(float) @ data["notes"].astype(float).T
-    words = ["heartbeat", "sleep", "ankle", "rash", "vision", "tooth"]
-    for hit, scores, word in zip(hits, exact, words, strict=True):
-        score, note = re.search(r"(\d\.\d+)  (.*)", hit).groups()
-        assert word in note
-        assert [float(score), scores[data["NOTES"].index(note)]] == pytest.approx(
-            [scores.max()] * 2, abs=3e-4
-        )
-    assert float(recall.split()[-1]) >= 0.95
+    printed = example("semantic_search", "50")
+    assert printed.startswith("Among 2354 definitions")
+    differences = [float(number) for number in re.findall(r"FAISS.*: (\S+)", printed)]
+    assert len(differences) == 3 and max(differences) < 1e-3
+    hits = re.findall(r"\d\.\d{3}  (.*)", printed)
+    anywhere, among_verbs, after_removal = hits[:4], hits[4:8], hits[8:]
+    assert "bird" in anywhere[0] and all("(verb)" in hit for hit in among_verbs)
+    assert len(after_removal) == 4 and not set(anywhere) & set(after_removal)
+
+
+def test_pca_and_ridge(example):
+    queries, *comparisons = example("pca_and_ridge").splitlines()
+    assert int(queries.split()[0]) > 20
+    assert [float(line.split()[-1]) < 1e-9 for line in comparisons] == [True] * 3
 
 
 def test_private_inference(example):
-    printed, data = example("private_inference")
+    printed, data = example("private_inference"), data_of("private_inference")
     right = np.sum(data["network"].predict(data["images"]) == data["labels"])
     assert right > 420
     assert printed.splitlines() == [
@@ -87,20 +98,39 @@ def test_private_inference(example):
 
 
 def test_conjugate_gradients(example):
-    queries, difference = example("conjugate_gradients")[0].splitlines()
+    queries, difference = example("conjugate_gradients").splitlines()
     assert int(queries.split()[2]) > 10
     assert float(difference.split()[-1]) < 1e-7
 
 
 def test_least_squares(example):
-    printed, data = example("least_squares")
+    printed, data = example("least_squares"), data_of("least_squares")
     fitted = [float(number) for number in re.findall(r"fitted +(\S+)", printed)]
     assert fitted == pytest.approx(np.linalg.lstsq(*data["records"]())[0], abs=1e-8)
 
 
-def test_python_workers_serve_a_whole_job(keep):
+def check_stacks(worker):
+    def words(*numbers):
+        return np.array(numbers, "<u4").tobytes()
+
+    def ask(path, body):
+        reply = requests.post(f"{worker}/v1/{path}", body, timeout=60)
+        return np.frombuffer(reply.content, "<u4").tolist() if reply.ok else reply.status_code
+
+    requests.put(f"{worker}/v1/shares/a", words(101, 1, 2, 1, 2), timeout=60)
+    requests.put(f"{worker}/v1/shares/bcd", words(101, 2, 2, 3, 4, 5, 6), timeout=60)
+    names = words(5) + b"bcd\na\0\0\0"
+    assert ask("stacks/multiply", words(101, 2, 1) + names + words(1, 20)) == [83, 24, 41]
+    assert ask("stacks/multiply-transposed", words(101, 3, 1) + names + words(1, 0, 10)) == [13, 24]
+    assert ask("shares/a/multiply", words(101, 2, 1, 1, 20)) == [41]
+    assert ask("stacks/multiply", words(103, 2, 1) + names + words(1, 20)) == 422
+    assert ask("stacks/multiply-transposed", words(101, 2, 1) + names + words(1, 20)) == 422
+    assert ask("stacks/multiply", words(101, 2, 1, 3) + b"a\nz\0" + words(1, 20)) == 404
+
+
+def test_python_workers_serve_a_job_and_a_transposable_matrix(keep):
     source = EXAMPLES / "worker.py"
-    assert len(source.read_text().splitlines()) <= 60
+    assert len(source.read_text().splitlines()) <= 70
     api, domains = keep(Coordinator()).api, {"north", "south", "west"}
     workers = []
     try:
@@ -115,6 +145,12 @@ def test_python_workers_serve_a_whole_job(keep):
         assert np.array_equal(api.product(job), a @ b)
         outcomes = {share["domain"]: share["outcome"] for share in api.wait(job)["shares"]}
         assert outcomes == dict.fromkeys(domains, "used")
+
+        with sdmm.connect(api.url, ADMIN_KEY) as pool:
+            hosted = pool.host(a, bits=29, transposable=True)
+            assert np.array_equal(hosted @ b, a @ b)
+            assert np.array_equal(hosted.T @ a, a.T @ a)
+        check_stacks(url)
     finally:
         for worker in workers:
             worker.kill()
