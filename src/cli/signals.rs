@@ -28,4 +28,9 @@ pub(super) fn on_stop() -> std::io::Result<CancellationToken> {
 pub(super) fn set_limits() {
     let _ = rlimit::increase_nofile_limit(1 << 20);
     let _ = rlimit::Resource::CORE.set(0, 0);
+    // Linux ignores that limit where dumps are piped to a program, such as systemd-coredump.
+    #[cfg(target_os = "linux")]
+    if let Err(error) = capctl::prctl::set_dumpable(false) {
+        tracing::warn!(error = error.to_string(), "cannot turn core dumps off");
+    }
 }

@@ -206,3 +206,21 @@ fn stored_matrices_are_encrypted_and_an_altered_one_is_an_error() {
     service.process.spawn();
     assert!(!service.process.wait().success() && service.process.log().contains("under another storage key"));
 }
+
+/// Linux gives root the `/proc` files of a process that it will not dump, wherever dumps are sent.
+#[cfg(target_os = "linux")]
+#[test]
+fn no_server_can_dump_its_core() {
+    use std::os::unix::{fs::MetadataExt, process::CommandExt};
+
+    let owner = |path: &std::path::Path| path.metadata().map(|file| (file.uid(), file.gid())).unwrap();
+    for subcommand in ["serve", "worker"] {
+        let mut server = Process::new(subcommand, &[]);
+        if owner(server.home.path()) == (0, 0) {
+            // The files of root's own process would be root's in any case.
+            server.command.gid(65_534);
+        }
+        server.start();
+        assert_eq!(owner(format!("/proc/{}/status", server.id()).as_ref()), (0, 0), "{subcommand}");
+    }
+}
