@@ -157,7 +157,13 @@ impl Args {
         let url = match &self.advertise {
             Some(url) => url.clone(),
             None if bound.ip().is_unspecified() => {
-                format!("https://{}", SocketAddr::new(own_address(&client.url).await?, bound.port()))
+                let (own, port) = (own_address(&client.url).await?.to_canonical(), bound.port());
+                ensure!(
+                    own.is_ipv4() || bound.is_ipv6(),
+                    "the route to the coordinator is IPv6, and {bound} takes only IPv4; \
+                     give --listen [::]:{port}, or --advertise"
+                );
+                format!("https://{}", SocketAddr::new(own, port))
             }
             None => format!("https://{bound}"),
         };

@@ -1,6 +1,6 @@
 //! `sdmm worker` on its own.
 
-use std::{io::Write, net::TcpStream, thread, time::Duration};
+use std::{fs::File, io::Write, net::TcpStream, thread, time::Duration};
 
 use rand::RngExt;
 use sysinfo::{Pid, ProcessesToUpdate, System};
@@ -91,4 +91,30 @@ fn it_stops_computing_for_a_caller_that_left() {
     api.send("/v1/multiply", share(7, [128; 3]).body()).expect(200);
     let abandoned = cpu_ms() - whole;
     assert!(abandoned < whole * 2 / 3, "{abandoned} ms of CPU, against {whole} ms for the whole product");
+}
+
+#[test]
+fn it_advertises_an_ipv6_route_only_if_it_listens_on_ipv6() {
+    let spawn = |subcommand, host: &str, flags: &[&str], key: (&str, &str)| {
+        let mut process = Process::new(subcommand, &[]);
+        process.command = command(&[subcommand, "--listen", &format!("{host}:{}", process.port)]);
+        let log = File::create(process.home.path().join("log")).unwrap();
+        process.command.args(flags).env(key.0, key.1).current_dir(&process.home).stderr(log);
+        process.spawn();
+        process
+    };
+    let coordinator = spawn("serve", "[::1]", &[], ("SDMM_ADMIN_KEY", ADMIN_KEY));
+    until("the coordinator listens", || TcpStream::connect(("::1", coordinator.port)).is_ok());
+    let api = Api::new(format!("http://[::1]:{}", coordinator.port), None);
+    let key = api.new_key(Some("north")).key;
+    let worker_on = |host| spawn("worker", host, &["--coordinator", &api.url], ("SDMM_API_KEY", &key));
+
+    let mut refused = worker_on("0.0.0.0");
+    assert!(!refused.wait().success() && api.workers().is_empty());
+    assert!(refused.log().contains(&format!("give --listen [::]:{}", refused.port)), "{}", refused.log());
+
+    let worker = worker_on("[::]");
+    until("the worker has enrolled", || api.workers().len() == 1);
+    assert_eq!(api.workers()[0]["url"], format!("https://[::1]:{}", worker.port));
+    api.check(&[vec![2]], &[vec![3]], serde_json::json!({"t": 0}));
 }
