@@ -5,6 +5,8 @@ use std::sync::OnceLock;
 use super::{INSTRUCTION_SETS, bytewise::ByteTiles, portable::Portable, self_check};
 #[cfg(target_arch = "x86_64")]
 use super::{avx2::Avx2, avx512::Avx512, micro::Vectorised, simd::Simd};
+#[cfg(target_arch = "aarch64")]
+use super::{micro::Vectorised, neon::Neon};
 use crate::math::field::{Modulus, Shape, View};
 
 /// The part of a product whose sums stay in registers.
@@ -53,6 +55,8 @@ pub(super) enum Cpu {
     /// The same, and a matrix unit.
     #[cfg(target_arch = "x86_64")]
     Amx(Vectorised<Avx512, 8, 16>, &'static dyn ByteTiles),
+    #[cfg(target_arch = "aarch64")]
+    Neon(Vectorised<Neon, 4, 8>),
     #[cfg(test)]
     Simulated(&'static (dyn Microkernels + Sync), Option<&'static dyn ByteTiles>),
 }
@@ -109,6 +113,8 @@ impl Cpu {
             "avx512" => Some(Self::Avx512(Vectorised(Avx512::detect()?))),
             #[cfg(target_arch = "x86_64")]
             "avx2" => Some(Self::Avx2(Vectorised(Avx2::detect()?))),
+            #[cfg(target_arch = "aarch64")]
+            "neon" => Some(Self::Neon(Vectorised(Neon::detect()?))),
             _ => None,
         }
     }
@@ -122,6 +128,8 @@ impl Cpu {
             Self::Avx512(_) => "avx512",
             #[cfg(target_arch = "x86_64")]
             Self::Amx(..) => "amx",
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(_) => "neon",
             #[cfg(test)]
             Self::Simulated(..) => "simulated",
         }
@@ -135,6 +143,8 @@ impl Cpu {
             Self::Avx2(kernels) => kernels,
             #[cfg(target_arch = "x86_64")]
             Self::Avx512(kernels) | Self::Amx(kernels, _) => kernels,
+            #[cfg(target_arch = "aarch64")]
+            Self::Neon(kernels) => kernels,
             #[cfg(test)]
             Self::Simulated(kernels, _) => *kernels,
         }

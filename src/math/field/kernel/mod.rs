@@ -3,10 +3,10 @@
 //! `blocking` cuts a large product into independent block products, `packing` lays each one out for
 //! `winograd`, and the leaves of that recursion go to a microkernel. A product with a short side would
 //! spend its time packing, so `thin` reads it in place. The microkernels are in `micro`, over the vectors
-//! of `avx2` or `avx512`, and in `portable`; `cpu` chooses. Where the machine has a matrix unit,
+//! of `avx2`, `avx512` or `neon`, and in `portable`; `cpu` chooses. Where the machine has a matrix unit,
 //! `bytewise` takes the large products instead.
 
-// Only x86-64 has a vector type so far, and only Linux a matrix unit.
+// Only Linux on x86-64 has a matrix unit, and some architectures have no vector type.
 #![cfg_attr(not(all(target_arch = "x86_64", target_os = "linux")), allow(dead_code))]
 
 #[cfg(all(target_arch = "x86_64", target_os = "linux"))]
@@ -22,6 +22,8 @@ mod columns;
 mod cpu;
 mod elementwise;
 mod micro;
+#[cfg(target_arch = "aarch64")]
+mod neon;
 mod packing;
 mod portable;
 mod schedule;
@@ -90,8 +92,8 @@ pub(crate) fn instruction_set() -> &'static str {
     Cpu::chosen().name()
 }
 
-/// From the fastest.
-pub(crate) const INSTRUCTION_SETS: [&str; 4] = ["amx", "avx512", "avx2", "portable"];
+/// Those of every architecture, from the fastest.
+pub(crate) const INSTRUCTION_SETS: [&str; 5] = ["amx", "avx512", "avx2", "neon", "portable"];
 
 /// Rules out the instruction sets before this one. It has no effect once a kernel has run.
 pub(crate) fn limit_instruction_set(name: &str) {
@@ -104,6 +106,8 @@ pub(crate) fn seconds_per_multiply_add() -> f64 {
         "amx" => 0.015e-9,
         "avx512" => 0.035e-9,
         "avx2" => 0.05e-9,
+        // This one is not measured. It lies between what LLVM's models give for Graviton 2 and Graviton 3.
+        "neon" => 0.1e-9,
         _ => 0.3e-9,
     }
 }

@@ -28,7 +28,11 @@ fn operations<S: Simd<LANES>, const LANES: usize>(
     results.extend([simd.splat(a[0]), simd.splat_pair(simd.total(x)), simd.shift_down(x), simd.shift_up(x)]);
     let longer = [a, b].concat();
     results.extend((0..=LANES + 1).map(|len| simd.load_partial(&longer[..len])));
-    results.into_iter().map(|vector| simd.words(vector)).collect()
+    // NEON holds a vector in two forms. `words` reads one, and `blend` the other.
+    results
+        .into_iter()
+        .flat_map(|vector| [simd.words(vector), simd.words(simd.blend(vector, vector))])
+        .collect()
 }
 
 fn assert_like_plain<S: Simd<LANES>, const LANES: usize>(simd: S) {
@@ -62,7 +66,19 @@ fn each_instruction_set_of_this_machine_acts_as_plain_vectors_do_and_the_widest_
     };
     assert_eq!((widest.unwrap_or("portable"), instruction_set()), (expected, expected));
     assert!(Cpu::vector_sets_from("avx2").iter().all(|cpu| cpu.name() == "avx2"));
+    assert!(Cpu::vector_sets_from("neon").is_empty());
     assert!(rejected_instruction_sets().is_empty());
+}
+
+#[cfg(target_arch = "aarch64")]
+#[test]
+fn neon_acts_as_plain_vectors_do_and_is_used() {
+    let [Cpu::Neon(Vectorised(simd))] = Cpu::vector_sets_from(INSTRUCTION_SETS[0])[..] else {
+        panic!("NEON is not the one vector set of this machine");
+    };
+    assert_like_plain(simd);
+    assert_eq!((instruction_set(), rejected_instruction_sets()), ("neon", &[][..]));
+    assert!(Cpu::vector_sets_from("portable").is_empty());
 }
 
 /// As the operating system tells it.
