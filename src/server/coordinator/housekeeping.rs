@@ -43,7 +43,6 @@ impl Coordinator {
             if let Err(error) = self.blobs.finish_discarding("").await {
                 tracing::warn!(error = error.to_string(), "the store still cannot delete");
             }
-            self.blobs.forget_stale_copies();
             sleep(pause).await;
         }
     }

@@ -63,7 +63,6 @@ impl Coordinator {
         plain_http: PlainHttp,
     ) -> Self {
         let (config, metrics) = (Arc::new(config), Arc::new(Metrics::new()));
-        let blobs = blobs.keeping_copies(memory.total() / 16);
         let accounts =
             Arc::new(Accounts::new(config.clone(), db.clone(), blobs.clone(), jobs::bytes_to_store));
         let pool = Arc::new(Pool::new(db.clone(), blobs.installation(), metrics.clone(), local, plain_http));

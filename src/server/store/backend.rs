@@ -42,14 +42,9 @@ impl Backend {
         on_either!(self, |store| store.is_empty().await)
     }
 
-    /// Durable when it returns. It gives the object's tag.
-    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<Option<String>> {
+    /// Durable when it returns.
+    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<()> {
         on_either!(self, |store| store.write(name, encoder).await)
-    }
-
-    /// A text that changes with the object, if the store keeps one.
-    pub(super) async fn tag(&self, name: &str) -> Result<Option<String>> {
-        on_either!(self, |store| store.tag(name).await)
     }
 
     /// `None` if the store is there and the object is not. The reader blocks.

@@ -17,7 +17,6 @@ use super::{
     backend::Backend,
     codec::{self, Encoder},
     new_id, now,
-    recent::{KeptCopy, Recent},
 };
 use crate::{
     math::matrix::{Entries, Matrix, MatrixSize},
@@ -40,7 +39,6 @@ pub(crate) struct Blobs {
     keys: Arc<StorageKeys>,
     /// The objects that the store failed to delete.
     undeleted: Arc<Mutex<BTreeSet<String>>>,
-    recent: Arc<Recent>,
 }
 
 impl Blobs {
@@ -54,7 +52,6 @@ impl Blobs {
             has_marked: Arc::new(db.has_marked_store().await?.into()),
             keys: Arc::new(keys),
             undeleted: Arc::default(),
-            recent: Arc::default(),
         })
     }
 
@@ -100,11 +97,6 @@ impl Blobs {
         Ok(())
     }
 
-    /// Allows [`Self::put_for_soon`] this much memory.
-    pub(crate) fn keeping_copies(self, bytes: u64) -> Self {
-        Self { recent: Arc::new(Recent::new(bytes as usize)), ..self }
-    }
-
     /// The id of the database that these objects belong to.
     pub(crate) fn installation(&self) -> &str {
         &self.installation
@@ -117,43 +109,10 @@ impl Blobs {
 
     /// Durable when it returns.
     pub(crate) async fn put(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        self.write(name, matrix).await.map(drop)
-    }
-
-    /// The same, for an object that is likely to be read in a moment. Its first reader gets it from
-    /// memory if the store says that it is unchanged, so that damage is noticed as soon as ever.
-    pub(crate) async fn put_for_soon(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        if let Some(e_tag) = self.write(name, matrix.clone()).await? {
-            self.recent.keep(name, KeptCopy { matrix, e_tag: Some(e_tag) });
-        }
-        Ok(())
-    }
-
-    /// The same, for a job's own input, which has no later reader unless the job starts again. The store
-    /// is not asked: for a small job that would cost as much as its arithmetic.
-    pub(crate) async fn put_for_one_job(&self, name: &str, matrix: Arc<Matrix>) -> Result<()> {
-        self.write(name, matrix.clone()).await?;
-        self.recent.keep(name, KeptCopy { matrix, e_tag: None });
-        Ok(())
-    }
-
-    async fn write(&self, name: &str, matrix: Arc<Matrix>) -> Result<Option<String>> {
         self.backend().await?.write(name, Encoder::new(matrix, name, &self.keys)).await
     }
 
-    async fn take_copy(&self, name: &str) -> Option<Arc<Matrix>> {
-        let KeptCopy { matrix, e_tag } = self.recent.take(name)?;
-        (e_tag.is_none() || self.backend.tag(name).await.ok()? == e_tag).then_some(matrix)
-    }
-
-    pub(crate) fn forget_stale_copies(&self) {
-        self.recent.forget_stale();
-    }
-
     pub(crate) async fn get(&self, name: &str, size: MatrixSize) -> Result<Matrix> {
-        if let Some(matrix) = self.take_copy(name).await.filter(|matrix| MatrixSize::of(matrix) == size) {
-            return Ok(Arc::unwrap_or_clone(matrix));
-        }
         let input = self.backend().await?.open(name).await?.ok_or(StoreError::Damaged("is missing"))?;
         let (name, keys) = (name.to_owned(), self.keys.clone());
         blocking(move || codec::decode(input, &name, size, &keys)).await
@@ -161,7 +120,6 @@ impl Blobs {
 
     /// A failure is logged, and remembered for [`Self::finish_discarding`].
     pub(crate) async fn discard(&self, name: &str) {
-        self.recent.take(name);
         if let Err(error) = self.delete(name).await {
             tracing::warn!(name, error = error.to_string(), "cannot delete an object yet");
             let mut undeleted = self.undeleted.lock().unwrap();

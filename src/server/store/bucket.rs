@@ -65,8 +65,8 @@ impl Bucket {
         Ok(self.store.list(Some(&self.prefix)).try_next().await?.is_none())
     }
 
-    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<Option<String>> {
-        Ok(self.with_mark(writing::write(self, self.path(name), encoder)).await?.e_tag)
+    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<()> {
+        self.with_mark(writing::write(self, self.path(name), encoder)).await.map(drop)
     }
 
     /// The reader blocks.
@@ -82,10 +82,6 @@ impl Bucket {
             }
         }
         Ok(None)
-    }
-
-    pub(super) async fn tag(&self, name: &str) -> Result<Option<String>> {
-        Ok(self.store.head(&self.path(name)).await?.e_tag)
     }
 
     pub(super) async fn delete(&self, name: &str) -> Result<()> {

@@ -5,9 +5,8 @@
 //! the mark in it, and then works through that descriptor, so it cannot stray onto another file system.
 
 use std::{
-    fs::{self, File, Metadata},
+    fs::{self, File},
     io::{self, Write},
-    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -105,17 +104,17 @@ impl Folder {
         .await
     }
 
-    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<Option<String>> {
+    pub(super) async fn write(&self, name: &str, encoder: Encoder) -> Result<()> {
         let (name, abandoned) = (name.to_owned(), CancellationToken::new());
         let _on_drop = abandoned.clone().drop_guard();
         self.inside(move |directory| {
             // Earlier releases, which may share the directory, know a partial file by this form.
             let partial = format!("{name}#{}", rand::random::<u32>());
             let publish = || {
-                let metadata = write_file(directory, &partial, &encoder, &abandoned)?;
+                write_file(directory, &partial, &encoder, &abandoned)?;
                 renameat(directory, &partial, directory, &name)?;
                 disk::sync_directory(directory)?;
-                io::Result::Ok(Some(tag_of(&metadata)))
+                io::Result::Ok(())
             };
             Ok(publish().inspect_err(|_| {
                 let _ = unlinkat(directory, &partial, AtFlags::empty());
@@ -129,15 +128,6 @@ impl Folder {
         self.inside(move |directory| match openat(directory, name, OFlags::CLOEXEC, Mode::empty()) {
             Err(Errno::NOENT) => Ok(None),
             file => Ok(Some(file.map_err(io::Error::from)?.into())),
-        })
-        .await
-    }
-
-    pub(super) async fn tag(&self, name: &str) -> Result<Option<String>> {
-        let name = name.to_owned();
-        self.inside(move |directory| {
-            let file = openat(directory, name, OFlags::CLOEXEC, Mode::empty()).map_err(io::Error::from)?;
-            Ok(Some(tag_of(&File::from(file).metadata()?)))
         })
         .await
     }
@@ -162,18 +152,13 @@ fn is_absent(error: &io::Error) -> bool {
     matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
 }
 
-/// It changes whenever the file does.
-fn tag_of(file: &Metadata) -> String {
-    format!("{}-{}.{}-{}", file.ino(), file.mtime(), file.mtime_nsec(), file.len())
-}
-
 /// It stops short of filling the disk. SQLite may share that, and needs room even to erase a row.
 fn write_file(
     directory: &File,
     name: &str,
     encoder: &Encoder,
     abandoned: &CancellationToken,
-) -> io::Result<Metadata> {
+) -> io::Result<()> {
     let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
     // The directory's mode decides who may read.
     let mut file = File::from(openat(directory, name, flags, Mode::from_raw_mode(0o666))?);
@@ -188,8 +173,7 @@ fn write_file(
         }
         encoder.encode(chunk..chunk + 1).iter().try_for_each(|piece| file.write_all(piece))?;
     }
-    file.sync_all()?;
-    file.metadata()
+    file.sync_all()
 }
 
 fn files_older_than(directory: &File, time: Millis) -> io::Result<Vec<String>> {

@@ -23,7 +23,6 @@ mod matrices;
 mod migrations;
 mod postgres;
 mod queue;
-mod recent;
 mod seal;
 #[cfg(test)]
 mod tests;

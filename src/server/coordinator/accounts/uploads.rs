@@ -43,7 +43,7 @@ impl Accounts {
         let entries = parsed.matrix.rows() * parsed.matrix.cols();
         let (facts, matrix) = compute(entries, move || (Facts::of(&parsed), parsed.matrix)).await;
         let id = store::new_id("mat");
-        self.blobs.put_for_soon(&id, Arc::new(matrix)).await?;
+        self.blobs.put(&id, Arc::new(matrix)).await?;
         let row = MatrixRow {
             id,
             owner: owner.into(),

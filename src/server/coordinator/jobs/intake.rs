@@ -75,7 +75,7 @@ impl Jobs {
         let inline = [(&stored.a, inline_a), (&stored.b, inline_b)].into_iter();
         let writes = inline
             .filter_map(|(input, matrix)| Some((&input.object, matrix?)))
-            .map(|(name, matrix)| self.blobs.put_for_one_job(name, matrix));
+            .map(|(name, matrix)| self.blobs.put(name, matrix));
         try_join_all(writes).await?;
         let job = NewJob {
             id: &id,

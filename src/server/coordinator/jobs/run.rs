@@ -34,7 +34,7 @@ impl Job {
             true => self.multiply_hosted(&mut permit).await?,
             false => self.multiply(&mut permit).await?,
         });
-        let storing = self.retry_store(|| self.jobs.blobs.put_for_soon(result, product.clone()));
+        let storing = self.retry_store(|| self.jobs.blobs.put(result, product.clone()));
         self.timed("store", storing).await?;
         self.record.update(|report| report.result = Some(Size::of(&product)));
         Ok(())
