@@ -21,9 +21,18 @@ async function runQuery({ a, rows, query, top }: { a: string[][]; rows: string[]
   return hosting.multiplyHosted({ id, body: new Blob([query]), top });
 }
 
+// Hosts `a`, removes some rows, and searches the rest.
+async function runSearch({ a, metric, remove, search }: any) {
+  const hosting = new HostedApi(server);
+  const { id } = await hosting.hostMatrix({ hostRequest: { a, metric } });
+  let hosted = await hosting.removeRows({ id, removalRequest: { rows: remove } });
+  while (hosted.status === "placing") hosted = await hosting.getHosted({ id, wait: 60 });
+  return hosting.searchHosted({ id, searchRequest: search });
+}
+
 async function answer(request: any) {
   try {
-    return await (request.query ? runQuery(request) : runJob(request));
+    return await (request.search ? runSearch : request.query ? runQuery : runJob)(request);
   } catch (error) {
     if (!(error instanceof ResponseError)) throw error;
     return ProblemFromJSON(await error.response.json());

@@ -21,4 +21,6 @@ def filter_failure(context, failure, case, response):
     body = case.body
     if not isinstance(failure, AcceptedNegativeData) or not isinstance(body, dict):
         return True
-    return not (has_null_for_absent(body) or any(has_booleans(body.get(side)) for side in "ab"))
+    return not (
+        has_null_for_absent(body) or any(has_booleans(body.get(name)) for name in ("a", "b", "queries"))
+    )

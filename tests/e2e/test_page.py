@@ -349,7 +349,7 @@ def test_a_hosted_matrix_shows_its_holders_its_queries_and_a_repair(page, server
     page.open("#/hosted")
     page.shows("Nothing is hosted")
     a = np.arange(12).reshape(4, 3)
-    hosted = server.api.host(a, name="<b>weights</b>", bits=4)
+    hosted = server.api.host(a, name="<b>weights</b>", bits=4, metric="l2", transposable=True)
 
     def fact(label):
         return page.each(f'.facts [data-key="{label}"] dd')
@@ -361,6 +361,7 @@ def test_a_hosted_matrix_shows_its_holders_its_queries_and_a_repair(page, server
     page.shows("<b>weights</b>")
     page.shows("ready")
     assert sorted(page.each(".holders tbody tr")) == ["a✓held4", "b✓held4", "c✓held4"]
+    assert (fact("Metric"), fact("Transposable"), fact("Removed")) == (["l2"], ["yes"], [])
     until(is_being_queried, "the page shows a rate")
     page.assert_fits()
     workers["b"].kill()

@@ -22,6 +22,8 @@ def test_the_service_keeps_to_its_document(keep, tmp_path):
     successes |= {
         "/v1/hosted/{id}/multiply": 200,
         "/v1/hosted/{id}/rows": 202,
+        "/v1/hosted/{id}/removals": 202,
+        "/v1/hosted/{id}/search": 200,
         "/v1/hosted/{id}/refresh": 202,
     }
     for route, status in successes.items():

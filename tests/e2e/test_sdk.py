@@ -17,6 +17,7 @@ RANDOM = np.random.default_rng(3)
 A, B = RANDOM.integers(-(2**28), 2**28, (12, 9)), RANDOM.integers(-(2**28), 2**28, (9, 5))
 WIDE_A, WIDE_B = [[2**63 - 1, -(2**63)], [2**53 + 1, 7]], [[2**64 - 1], [2**53 + 3]]
 WIDE_PRODUCT = np.array(WIDE_A, object) @ np.array(WIDE_B, object)
+POINTS = [[1, 1], [4, 5], [2, 3]]
 SPEC = json.loads((ROOT / "openapi/openapi.json").read_text())
 
 
@@ -172,6 +173,34 @@ def test_python_changes_and_queries_a_hosted_matrix(python):
     assert isinstance(top, models.Top) and (top.indices, top.values) == ([[0]], HOSTED_PRODUCT[:1])
     assert python.call("hosted.multiply_hosted", hosted.id, body=python.file("4\n")).status == 422
     assert python.call("hosted.delete_hosted", hosted.id) is None
+
+
+def test_python_fills_and_searches_an_empty_matrix(python):
+    models = python.models
+    request = models.HostRequest(cols=2, dtype=models.Dtype.INT8, metric=models.Metric.L2, transposable=True)
+    hosted = python.call("hosted.host_matrix", body=request)
+
+    def search(**fields):
+        request = models.SearchRequest(queries=[[1, 1]], **fields)
+        top = python.call("hosted.search_hosted", hosted.id, body=request)
+        return top.indices, top.values
+
+    assert search() == ([[]], [[]])
+    python.call("hosted.write_rows", hosted.id, body=models.RowsRequest(a=POINTS))
+    hosted = python.call("hosted.remove_rows", hosted.id, body=models.RemovalRequest(rows=[0]))
+    while hosted.status == models.HostedStatus.PLACING:
+        hosted = python.call("hosted.get_hosted", hosted.id, wait=30)
+    assert (hosted.metric, hosted.transposable, hosted.removed_rows) == (models.Metric.L2, True, 1)
+    assert search() == ([[2, 1]], [[5, 25]])
+    assert search(k=1, among=[0, 1]) == ([[1]], [[25]])
+    product = python.call("hosted.multiply_hosted", hosted.id, body=python.file("1\n1\n1\n"), transpose=True)
+    assert product.data == [[6], [8]]
+    assert python.call("hosted.delete_hosted", hosted.id) is None
+
+
+def test_typescript_removes_and_searches(typescript):
+    top = typescript(a=POINTS, metric="l2", remove=[0], search={"queries": [[1, 1]], "among": [0, 1]})
+    assert top == {"indices": [[1]], "values": [[25]], "dtype": "int64"}
 
 
 def test_typescript_changes_and_queries_a_hosted_matrix(typescript):

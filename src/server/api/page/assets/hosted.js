@@ -61,6 +61,9 @@ function card(matrix, rate) {
     progress.waiting_for && h("p.notice", `Waiting for ${progress.waiting_for}.`),
     facts(
       ["Matrix", size(matrix)],
+      ["Removed", matrix.removed_rows > 0 && count(matrix.removed_rows, "row")],
+      ["Metric", matrix.metric],
+      ["Transposable", matrix.transposable && "yes"],
       ["Code", `${plan.scheme}, ${partition(plan.partition)}, T = ${plan.t}, S = ${plan.s}`],
       ["Kept as", `${count(matrix.segments, "segment")}, ${count(matrix.primes, "prime")}`],
       ["Placing", status === "placing" && `${progress.segments_done} of ${count(progress.segments, "segment")}`],
