@@ -19,6 +19,7 @@ import planner
 import report
 import rivals
 import scale
+import solvers
 from harness import BINARY
 from threadpoolctl import threadpool_info
 
@@ -28,6 +29,7 @@ SECTIONS = {
         *(hosted.hosted, hosted.replicas, hosted.ckks, hosted.pieces, crowd.crowd),
         *(headline.kernel, rivals.fflas, headline.job, headline.small, rivals.mpc, files.csv),
         *(payoff.cost, payoff.types, codes.decoders, codes.straggler, planner.planner),
+        *(solvers.transpose, solvers.metrics, solvers.solver),
         *(links.links, links.searches),
         *(scale.memory, scale.large, scale.tall),
     )
