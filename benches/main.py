@@ -14,6 +14,7 @@ import files
 import headline
 import hosted
 import links
+import outbound
 import payoff
 import planner
 import report
@@ -31,6 +32,7 @@ SECTIONS = {
         *(payoff.cost, payoff.types, codes.decoders, codes.straggler, planner.planner),
         *(solvers.transpose, solvers.metrics, solvers.solver),
         *(links.links, links.searches),
+        *(outbound.outbound, outbound.tunnels),
         *(scale.memory, scale.large, scale.tall),
     )
 }
