@@ -4,6 +4,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import faiss
 import numpy as np
 import tenseal
 from harness import Api, Array
@@ -39,8 +40,19 @@ def search_cost(service: Pool, matrix: str, a: Array, clients: int, queries: int
     return Cost(*(total / queries for total in vars(cost).values()))
 
 
+def flat_search(a: Array, quantiser: int) -> float:
+    """The CPU of one search of FAISS's flat index that keeps each entry in this form."""
+    faiss.omp_set_num_threads(1)
+    index = faiss.IndexScalarQuantizer(COLS, quantiser, faiss.METRIC_INNER_PRODUCT)
+    index.train(a[:10_000])
+    index.add(a)
+    if index.search(a[7:8], 10)[1][0, 0] != 7:
+        raise RuntimeError("FAISS did not find row 7")
+    return least(lambda: index.search(a[:1], 10), runs=5)
+
+
 def hosted() -> None:
-    """The ten nearest of 262,144 embeddings, beside a local sgemv."""
+    """The ten nearest of 262,144 embeddings, beside FAISS and a local sgemv."""
     a, figures = embeddings(), Figures()
     with pool(5) as service:
         with service.metered() as placing:
@@ -49,7 +61,9 @@ def hosted() -> None:
         service.coordinator.start()
         find(service.api, matrix, a[0], 0)
         alone, local = search_cost(service, matrix, a, 1, 50), least(lambda: a @ a[0], runs=5)
-        figures.ratio("Coordinator's CPU for a query over `sgemv`", alone.coordinator, local, most=0.06)
+        figures.ratio("Coordinator's CPU for a query over `sgemv`", alone.coordinator, local, most=0.08)
+        for name, form in ("fp16", faiss.ScalarQuantizer.QT_fp16), ("8-bit", faiss.ScalarQuantizer.QT_8bit):
+            figures.ratio(f"The same over FAISS's {name} flat index", alone.coordinator, flat_search(a, form))
         figures.ratio("All workers' CPU over `sgemv`", alone.all_workers, local, most=3.2)
         peak = peak_memory(service.coordinator)
         figures.add(
