@@ -1,4 +1,4 @@
-# Each coordinator opens up to 16 connections to Postgres, which allows 100 unless told otherwise.
+# Each coordinator opens up to 8 connections to Postgres, which allows 100 unless told otherwise.
 apiVersion: autoscaling/v2
 kind: HorizontalPodAutoscaler
 metadata:
