@@ -34,7 +34,9 @@ def values(schema, by):
     """A label and a value for each bound of the schema, or of anything in it."""
     schema = resolve(schema)
     for keyword in sorted(PAST.keys() & schema.keys()):
-        yield keyword, PAST[keyword](schema[keyword], by)
+        value = PAST[keyword](schema[keyword], by)
+        has_strings = keyword.endswith("Items") and resolve(schema["items"]).get("type") == "string"
+        yield keyword, ["a"] * len(value) if has_strings else value
     for label, item in values(schema["items"], by) if "items" in schema else ():
         yield f"items.{label}", [item] * schema.get("minItems", 1)
     for name, field in schema.get("properties", {}).items():
@@ -57,7 +59,7 @@ def requests_past_bounds(by):
                 for label, value in values(parameter["schema"], by) if place else ():
                     cases.append((f"{name}.{label}", plain | {place: {name: str(value)}}))
             for label, options in cases:
-                target = {"method": method, "url": path.replace("{id}", "none")}
+                target = {"method": method, "url": path.replace("{id}", "none").replace("{change}", "1")}
                 yield f"{operation['operationId']}.{label}", target | options
 
 

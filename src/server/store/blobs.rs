@@ -102,6 +102,12 @@ impl Blobs {
         &self.installation
     }
 
+    /// How many small objects are worth reading at once. That hides a bucket's round trips. From a folder it would
+    /// only start a thread for each, and each thread keeps megabytes of its own.
+    pub(crate) fn reads_at_once(&self) -> usize {
+        if matches!(self.backend, Backend::Bucket(_)) { 8 } else { 1 }
+    }
+
     /// The id of the storage key that new objects are written under.
     pub(crate) fn key_id(&self) -> String {
         self.keys.current_id()

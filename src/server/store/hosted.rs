@@ -69,6 +69,11 @@ pub(crate) struct NewVersion<'a> {
     pub settles: Option<i64>,
 }
 
+/// It stands among a placement's recipients for a worker that came to this domain from another. No endpoint has a space.
+pub(crate) fn visit_mark(domain: &str) -> String {
+    format!("visited {domain}")
+}
+
 impl HostedRow {
     pub(crate) fn is_being_worked_on(&self, now: Millis) -> bool {
         self.lease_token.is_some() && self.due_at >= now
@@ -224,6 +229,14 @@ impl Db {
         let sql = "INSERT INTO hosted_recipients VALUES ($1, $2, $3, $4)
             ON CONFLICT (placement, endpoint) DO UPDATE SET created_at = $4 WHERE hosted_recipients.domain = $3";
         self.change(sql, args![placement, endpoint, domain, now]).await
+    }
+
+    /// Notes that an endpoint is joining a domain. For each placement that it has been sent shares of as part of
+    /// another, the domain's [`visit_mark`] becomes an outside recipient, and stays one when the worker has gone.
+    pub(crate) async fn note_visit(&self, endpoint: &str, domain: &str, now: Millis) -> Result<()> {
+        let sql = "INSERT INTO hosted_recipients SELECT placement, $3, domain, $4 FROM hosted_recipients
+            WHERE endpoint = $1 AND domain <> $2 ON CONFLICT DO NOTHING";
+        self.change(sql, args![endpoint, domain, &visit_mark(domain), now]).await.map(drop)
     }
 
     /// The endpoints that have been sent shares of a placement as part of any domain but this one.

@@ -34,7 +34,7 @@ pub(crate) use blobs::Blobs;
 pub(crate) use clock::{new_id, now};
 pub(crate) use db::Db;
 pub(crate) use events::JobWatch;
-pub(crate) use hosted::{HOSTED_PREFIX, HostedRow, NewHosted, NewVersion};
+pub(crate) use hosted::{HOSTED_PREFIX, HostedRow, NewHosted, NewVersion, visit_mark};
 pub(crate) use hosted_changes::{Accepted, ChangeRow, NewChange};
 pub(crate) use jobs::{Inserted, JobRow, NewJob, QueueLimits, input_name, result_name};
 pub(crate) use keys::KeyRow;

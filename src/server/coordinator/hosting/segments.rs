@@ -20,9 +20,6 @@ use crate::{
     },
 };
 
-/// Small sketches are read from the store this many at a time.
-const SKETCHES_AT_ONCE: usize = 8;
-
 /// Sketches of segments and of runs, by their first segment and whether they have more. A run that has changed
 /// further on thus takes the place of the old one.
 pub(super) type SketchCache = Cache<(SegmentId, bool), CachedSketch, ByBytes>;
@@ -172,8 +169,11 @@ impl Hosting {
             return Ok(cached.sketch);
         }
         let sizes = run.iter().map(|info| info.sketch_size().bytes());
-        let at_once =
-            if sizes.clone().all(|bytes| bytes as u64 <= UNCOUNTED_BYTES) { SKETCHES_AT_ONCE } else { 1 };
+        let at_once = if sizes.clone().all(|bytes| bytes as u64 <= UNCOUNTED_BYTES) {
+            self.blobs.reads_at_once()
+        } else {
+            1
+        };
         let loading = Vec::from_iter(run.iter().map(|info| self.segment_sketch(record, info, placement)));
         let parts: Vec<_> = stream::iter(loading).buffered(at_once).try_collect().await?;
         let sketch = Arc::new(

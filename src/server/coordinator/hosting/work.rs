@@ -253,12 +253,13 @@ impl Run<'_> {
         Ok(Event::Done)
     }
 
-    /// Records the replica as a recipient of the placement, unless a worker of its domain has been one in another
-    /// domain. A worker that was wiped lists nothing, and may remember all.
+    /// Records the replica as a recipient of the placement, unless a worker that has ever joined its domain had been
+    /// one in another. A worker that was wiped lists nothing, and may remember all.
     async fn admit(&self, replica: &Replica, placement: &str) -> store::Result<bool> {
         let (Hosting { db, pool, .. }, domain) = (self.hosting, &replica.row.domain);
         let outsiders = db.recipients_outside(placement, domain).await?;
-        Ok(!pool.has_any_of(domain, &outsiders)
+        Ok(!outsiders.contains(&store::visit_mark(domain))
+            && !pool.has_any_of(domain, &outsiders)
             && db.admit_recipient(placement, &replica.row.endpoint, domain, store::now()).await?)
     }
 

@@ -140,6 +140,7 @@ impl Pool {
         let _turn = timeout(PATIENCE, gate.enrolling.lock()).await.map_err(|_| busy())?;
         sleep(BETWEEN_ENROLMENTS).await;
         self.check_room_for(row)?;
+        self.db.note_visit(&row.endpoint, &row.domain, store::now()).await?;
         match self.db.enrol_outbound_worker(row).await? {
             Enrolled::Yes => self.refresh().await?,
             Enrolled::KeyIsRevoked => return Err(Kind::Unauthorized.because("the key has been revoked")),

@@ -38,7 +38,10 @@ impl Pool {
         if self.is_local(&row.endpoint) {
             return Err(taken());
         }
-        let row = self.db.enrol_worker(&row).await?.ok_or_else(taken)?;
+        let (new_id, row) = (&row.id, self.db.enrol_worker(&row).await?.ok_or_else(taken)?);
+        if row.id == *new_id || !self.has(&row) {
+            self.db.note_visit(&row.endpoint, &row.domain, store::now()).await?;
+        }
         // Renewals change nothing, and a large pool sends many.
         if !self.has(&row) {
             self.refresh().await?;
