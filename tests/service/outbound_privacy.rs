@@ -113,45 +113,45 @@ fn an_identity_under_another_domains_key_bars_that_domain() {
 }
 
 on_both_databases!(a_domain_stays_barred_after_a_wiped_workers_visit);
+on_both_databases!(a_domain_stays_barred_after_a_visit_through_a_tunnel);
+
+fn a_domain_stays_barred_after_a_wiped_workers_visit(database: Database) {
+    visit_bars_the_domain(database, false);
+}
+
+fn a_domain_stays_barred_after_a_visit_through_a_tunnel(database: Database) {
+    visit_bars_the_domain(database, true);
+}
 
 /// The visitor lists no share, and has left before anything is sent.
-fn a_domain_stays_barred_after_a_wiped_workers_visit(database: Database) {
-    for dials_out in [false, true] {
-        let service = Service::on(&database, &[]);
-        let mut stand_ins = hosting_pool(&service, 2);
-        let (visitor, caller) = (StandIn::new(Act::Honest).hosting(), Caller::new());
-        let visit = |domain: &str, caller: &Caller, work: &dyn Fn()| {
-            let _tunnels =
-                dials_out.then(|| Tunnelled::new(&visitor, caller, &[service.new_key(Some(domain))]));
-            let _id = (!dials_out).then(|| service.register(&visitor.url, domain));
-            let own = || {
-                service
-                    .workers()
-                    .into_iter()
-                    .find(|worker| stand_ins.iter().all(|other| worker["url"] != other.url))
-            };
-            until("it has joined", || own().is_some() && is_up(&service, domain));
-            work();
-            own().unwrap()["id"].as_str().unwrap().to_owned()
+fn visit_bars_the_domain(database: Database, dials_out: bool) {
+    let service = Service::on(&database, &[]);
+    let mut stand_ins = hosting_pool(&service, 2);
+    let (visitor, caller) = (StandIn::new(Act::Honest).hosting(), Caller::new());
+    let visit = |domain: &str, caller: &Caller, work: &dyn Fn()| {
+        let _tunnels = dials_out.then(|| Tunnelled::new(&visitor, caller, &[service.new_key(Some(domain))]));
+        let _id = (!dials_out).then(|| service.register(&visitor.url, domain));
+        let own = || {
+            service
+                .workers()
+                .into_iter()
+                .find(|worker| stand_ins.iter().all(|other| worker["url"] != other.url))
         };
-        let leave = |id: String| service.delete(&format!("/v1/workers/{id}")).expect(204);
-        let hosted = std::cell::OnceCell::new();
-        leave(visit("home", &caller, &|| {
-            _ = hosted.set(Hosted::new(&service, &secret_rows(1, 4), json!({})))
-        }));
-        visitor.keeping(|keeping| keeping.held.clear());
-        leave(visit("d1", &caller.restarted(), &|| {}));
+        until("it has joined", || own().is_some() && is_up(&service, domain));
+        work();
+        own().unwrap()["id"].as_str().unwrap().to_owned()
+    };
+    let leave = |id: String| service.delete(&format!("/v1/workers/{id}")).expect(204);
+    let hosted = std::cell::OnceCell::new();
+    leave(visit("home", &caller, &|| _ = hosted.set(Hosted::new(&service, &secret_rows(1, 4), json!({})))));
+    visitor.keeping(|keeping| keeping.held.clear());
+    leave(visit("d1", &caller.restarted(), &|| {}));
 
-        let host = stand_ins.remove(1);
-        host.keeping(|keeping| keeping.held.clear());
-        let placed = || host.keeping(|keeping| keeping.placed.len());
-        until("a repair is tried", || {
-            service.process.log().contains("another domain's share") || placed() > 1
-        });
-        assert_eq!(placed(), 1, "the domain was sent the masking that its visitor knew");
-        service.delete(&hosted.get().unwrap().path("")).expect(204);
-        service.workers().iter().for_each(|worker| _ = leave(worker["id"].as_str().unwrap().into()));
-    }
+    let host = stand_ins.remove(1);
+    host.keeping(|keeping| keeping.held.clear());
+    let placed = || host.keeping(|keeping| keeping.placed.len());
+    until("a repair is tried", || service.process.log().contains("another domain's share") || placed() > 1);
+    assert_eq!(placed(), 1, "the domain was sent the masking that its visitor knew");
 }
 
 #[test]

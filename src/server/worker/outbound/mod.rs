@@ -174,7 +174,11 @@ impl Outbound {
     /// Returns once a tunnel is lacking and the pause is over. A new lack cuts a long pause short.
     async fn wait_to_dial(&self, redial: &mut Redial, dialled: Dialled) {
         let mut held = self.held.subscribe();
-        let (lacked, had_any) = (lacking(&held.borrow()), !held.borrow().is_empty());
+        // One read guard only: a second would wait behind a writer that waits for the first.
+        let (lacked, had_any) = {
+            let tunnels = held.borrow();
+            (lacking(&tunnels), !tunnels.is_empty())
+        };
         let is_news = |held: &Vec<Held>| {
             (had_any && held.is_empty()) || lacking(held).iter().any(|name| !lacked.contains(name))
         };
