@@ -108,6 +108,10 @@ fn plan_agrees_with_the_api_and_draws() {
     let request = json!({"t": 3, "partition": {"k": 2, "m": 3, "l": 2}, "compare": true, "survival": true});
     assert_eq!(printed, service.post("/v1/plans", request).expect(200));
     assert!(printed["workers"] == 24 && printed["best"]["workers"].as_u64() < Some(24));
+    // Older clients cannot read the name `thin`, which `best` would pick here.
+    let request = json!({"t": 4, "partition": {"k": 4, "m": 4, "l": 1}, "compare": true});
+    let hinting = service.post("/v1/plans", request).expect(200);
+    assert!(hinting["best"]["workers"] == 27 && !hinting.to_string().contains(r#""thin""#), "{hinting}");
     let text = run(&mut command(&flags)).1;
     assert!(text.starts_with("mp on 24 workers") && text.contains("grid-cat"), "{text}");
 

@@ -125,7 +125,7 @@ impl PlanRequest {
 
     /// The plan with the extras that were asked for.
     pub(crate) fn describe(&self, request: &code::Request, plan: &code::Plan) -> Plan {
-        let families = || plan.compare().iter().map(Candidate::from).collect();
+        let families = || Candidate::rows(plan, &plan.compare());
         let wants_survival = self.survival == Some(true) || self.failure_probability.is_some();
         let report = Plan {
             families: (self.compare == Some(true)).then(families),

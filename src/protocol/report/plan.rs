@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::{OperandName, SchemeName};
-use crate::math::code::{self, Partition};
+use crate::math::code::{self, Partition, Scheme};
 
 /// A is cut into K × M blocks, and B into M × L. Sizes that do not divide are padded.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -196,9 +196,9 @@ impl Plan {
             privacy_proof: plan.proof.name().into(),
             parameters: plan.parameters.iter().map(|&(name, value)| (name.into(), value)).collect(),
             explanation: plan.explanation.clone(),
-            candidates: plan.candidates.iter().map(Candidate::from).collect(),
+            candidates: Candidate::rows(plan, &plan.candidates),
             best: plan.best_would_need.map(|(scheme, workers)| Candidate {
-                scheme: SchemeName(scheme),
+                scheme: SchemeName(if may_name(plan, scheme) { scheme } else { Scheme::Best }),
                 workers: Some(workers),
                 proved: true,
                 reason: "`auto` weighs only MP and GGASP".into(),
@@ -211,5 +211,17 @@ impl Plan {
             families: None,
             survival: None,
         }
+    }
+}
+
+/// Older clients reject a whole reply for one scheme that they do not know, so only a `thin` plan names `thin`.
+fn may_name(plan: &code::Plan, family: Scheme) -> bool {
+    family != Scheme::Thin || plan.scheme == Scheme::Thin
+}
+
+impl Candidate {
+    /// Those of the families that this plan may name.
+    pub(crate) fn rows(plan: &code::Plan, families: &[code::Candidate]) -> Vec<Self> {
+        families.iter().filter(|row| may_name(plan, row.scheme)).map(Self::from).collect()
     }
 }
