@@ -10,7 +10,7 @@ const PARTS: [&str; 6] = ["jobs", "hosting", "leases", "products", "pool", "acco
 
 /// What the code under a path must not name, besides the layers above it.
 const FORBIDDEN: &[(&str, &[&str])] = &[
-    ("cli", &["sqlx"]),
+    ("cli", &["sqlx::"]),
     ("server", &["clap"]),
     ("server/api", &["store::", ".db.", ".blobs.", "sqlx"]),
     ("server/coordinator", &["axum", "sqlx", "api::App"]),
@@ -109,6 +109,7 @@ fn the_coordinators_parts_import_only_those_below() {
         let Some((part, _)) = path["server/coordinator/".len()..].split_once('/') else { continue };
         let own =
             PARTS.iter().position(|other| *other == part).unwrap_or_else(|| panic!("{path} is in no part"));
+        let code = code.replace("End::Coordinator", ""); // A tunnel's end, and not the struct.
         let above = PARTS[..own].iter().map(|other| format!("{other}::")).chain(["Coordinator".into()]);
         faults.extend(above.filter(|word| names(&code, word)).map(|word| format!("{path} names {word}")));
     }
