@@ -93,6 +93,7 @@ fn a_store_that_cannot_be_written_gives_503_and_service_resumes() {
     until("the job waits", || service.job(&job)["progress"]["waiting_for"].is_string());
 
     fs::remove_file(&directory).unwrap();
+    fs::rename(&aside, &directory).unwrap();
     assert_eq!(service.product(&job), [[6.into()]]);
     until("it is ready", || service.get("/readyz").status == 200);
 }
